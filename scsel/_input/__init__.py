@@ -1,0 +1,1 @@
+"""The input gate: everything that users pass is checked and converted here."""

@@ -1,0 +1,121 @@
+"""Rows in memory, of any array type, as the blocks that the core works on."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..core.blocks import Block
+from ..core.workers import slices
+
+#: Rows per block. Blocks of wide dense matrices have fewer, to stay within ``_DENSE_VALUES``.
+BLOCK_ROWS = 2048
+_DENSE_VALUES = 4_000_000
+#: A matrix stored by columns is read in bands of at most this many rows, each a scan of it all.
+_BAND_ROWS = 50_000
+
+Combine = Callable[[Iterable[Any]], Any]
+
+
+def add_up(results: Iterable[list[np.ndarray]]) -> list[np.ndarray]:
+    """Sum lists of arrays, in order."""
+    iterator = iter(results)
+    totals = [np.array(array) for array in next(iterator)]
+    for result in iterator:
+        for total, array in zip(totals, result, strict=True):
+            total += array
+    return totals
+
+
+def stack_up(results: Iterable[np.ndarray]) -> np.ndarray:
+    """Join arrays of rows."""
+    return np.concatenate(list(results))
+
+
+def row_blocks(n_rows: int, n_columns: int, *, is_dense: bool) -> list[slice]:
+    """The rows of each block."""
+    return slices(n_rows, min(BLOCK_ROWS, _DENSE_VALUES // n_columns) if is_dense else BLOCK_ROWS)
+
+
+def row_bands(n_rows: int, n_total: int) -> list[slice]:
+    """Bands of ``n_rows``, none of which is more than a quarter of the matrix."""
+    return slices(n_rows, min(_BAND_ROWS, -(-n_total // 4)))
+
+
+def by_rows(chunk: Any) -> Any:
+    """``chunk`` as an ndarray, or as CSR without duplicate entries. It is never modified."""
+    if not sparse.issparse(chunk):
+        return np.asarray(chunk)
+    if chunk.dtype == np.float16:
+        chunk = chunk.astype(np.float32)
+    chunk = sparse.csr_array(chunk)
+    if not chunk.has_canonical_format:
+        # Duplicates are summed in floating point, where small integer types cannot overflow.
+        chunk = sparse.csr_array(
+            (
+                chunk.data.astype(np.promote_types(chunk.dtype, np.float32)),
+                chunk.indices.copy(),
+                chunk.indptr.copy(),
+            ),
+            shape=chunk.shape,
+        )
+        chunk.sum_duplicates()
+    return chunk
+
+
+def join_columns(parts: Sequence[Any]) -> Any:
+    """Chunks that lie side by side, as one."""
+    if len(parts) == 1:
+        return parts[0]
+    return sparse.hstack(parts) if sparse.issparse(parts[0]) else np.hstack(parts)
+
+
+def block_of(chunk: Any, rows: slice) -> Block:
+    """Some rows of what :func:`by_rows` returned."""
+    if sparse.issparse(chunk):
+        indptr = chunk.indptr[rows.start : rows.stop + 1].astype(np.int64)
+        entries = slice(indptr[0], indptr[-1])
+        data, indices = chunk.data[entries], chunk.indices[entries]
+        indptr -= indptr[0]
+    else:
+        dense = chunk[rows]
+        present = dense != 0
+        data = dense[present]
+        indices = np.broadcast_to(np.arange(dense.shape[1], dtype=np.uint32), dense.shape)[present]
+        indptr = np.concatenate([[0], present.sum(axis=1).cumsum()])
+    return Block(data.astype(np.float64), indices.astype(np.uint32), indptr, int(chunk.shape[1]))
+
+
+def apply_to_chunk(
+    chunk: Any, func: Callable[..., Any], combine: Combine, per_cell: Sequence[np.ndarray]
+) -> Any:
+    """Combine ``func`` over the blocks of a chunk; ``per_cell`` arrays have a row for each row."""
+    chunk = by_rows(chunk)
+    return combine(
+        func(block_of(chunk, rows), *(array[rows] for array in per_cell))
+        for rows in row_blocks(*chunk.shape, is_dense=not sparse.issparse(chunk))
+    )
+
+
+def with_values(
+    chunk: Any, func: Callable[[Block, slice], np.ndarray], run: Callable[..., Iterable[Any]] = map
+) -> Any:
+    """A float32 matrix like ``chunk``, whose entries ``func`` computes for each block."""
+    source = by_rows(chunk)
+    is_dense = not sparse.issparse(source)
+    values = np.zeros(source.shape if is_dense else source.nnz, np.float32)
+
+    def fill(rows: slice) -> None:
+        entries = func(block_of(source, rows), rows)
+        if is_dense:
+            values[rows][source[rows] != 0] = entries
+        else:
+            values[source.indptr[rows.start] : source.indptr[rows.stop]] = entries
+
+    for _ in run(fill, row_blocks(*source.shape, is_dense=is_dense)):
+        pass
+    if is_dense:
+        return values
+    kind = sparse.csr_array if isinstance(chunk, sparse.sparray) else sparse.csr_matrix
+    return kind((values, source.indices[: source.nnz].copy(), source.indptr.copy()), source.shape)

@@ -1,0 +1,131 @@
+"""Telling counts from values that were already logged or scaled, and cells from droplets."""
+
+from itertools import pairwise
+from typing import NoReturn
+
+import numpy as np
+from anndata import AnnData
+
+from ..core.blocks import Block, group_moments
+from .features import gene_mask
+from .matrix import Matrix, layer_names, open_matrix
+
+_SAMPLE_CELLS = 200
+#: No log-normalised value is larger: ``log2(1e6 + 1)`` is just under it.
+_LARGEST_LOG = 20
+_OVERRIDE = "If you are sure that these are counts of cells, pass check_counts=False."
+
+
+class Sample:
+    """The genes' values in the first cells of a matrix."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        block = matrix.head(_SAMPLE_CELLS)
+        kept = gene_mask(matrix.var)[block.indices] & np.isfinite(block.data) & (block.data != 0)
+        indptr = np.concatenate([[0], kept.cumsum()])[block.indptr]
+        self._block = Block(block.data[kept], block.indices[kept], indptr, block.n_columns)
+        self.values = self._block.data
+
+    @property
+    def is_integer(self) -> bool:
+        """Whether all values are whole numbers, none negative."""
+        return bool(((self.values == np.round(self.values)) & (self.values > 0)).all())
+
+    def transformation(self) -> str | None:
+        """How the values seem to have been transformed, or None if they look like counts."""
+        if self.is_integer:
+            return None
+        if self.values.min() < 0:
+            return "has negative values, so it was scaled or centred"
+        if self.values.max() > _LARGEST_LOG or self._is_lattice(None):
+            return None
+        if any(self._is_lattice(base) for base in (np.e, 2, 10)) or self._is_too_even():
+            return "looks log-transformed"
+        return None
+
+    def _is_lattice(self, base: float | None) -> bool:
+        """Whether, with a log to ``base`` undone, a cell's values are multiples of its least."""
+        fits = []
+        for start, stop in pairwise(self._block.indptr):
+            levels = np.unique(self.values[start:stop])[:4]
+            if len(levels) > 1:
+                levels = levels if base is None else np.expm1(levels * np.log(base))
+                ratios = levels[1:] / levels[0]
+                whole = np.maximum(np.round(ratios), 2)
+                fits.append(bool((np.abs(ratios / whole - 1) < 2e-3).all()))
+        return bool(fits) and bool(np.mean(fits) > 0.7)
+
+    def _is_too_even(self) -> bool:
+        """Whether the highest genes vary far less than counts, whose variance tops their mean."""
+        n_cells = len(self._block.indptr) - 1
+        moments = group_moments(self._block, np.zeros(n_cells, np.int32), 1)[0] / n_cells
+        mean, square, _ = moments[np.argsort(moments[:, 0])[-10:]].T
+        return n_cells >= 10 and mean.min() > 1 and bool(np.median(square / mean - mean) < 0.5)
+
+
+def check_untransformed(adata: AnnData, matrix: Matrix) -> None:
+    """Refuse values that should not be normalised and logged again."""
+    sample = Sample(matrix)
+    cause = sample.transformation()
+    noted = matrix.name == "adata.X" and "log1p" in adata.uns
+    if cause is None and noted and not sample.is_integer and sample.values.max() <= _LARGEST_LOG:
+        cause = "was log-transformed, according to adata.uns['log1p']"
+    if cause is not None:
+        _refuse(adata, matrix, cause)
+
+
+def check_totals(adata: AnnData, matrix: Matrix, total: np.ndarray, least: np.ndarray) -> None:
+    """Refuse what no counts can be, given each cell's total and least value."""
+    check_finite(total, matrix.name)
+    if least.min() < 0:
+        _refuse(adata, matrix, "has negative values, so it was scaled or centred", "")
+
+
+def check_finite(sums: np.ndarray, name: str) -> None:
+    """Refuse a matrix whose values, or their ``sums``, are not finite."""
+    if not np.isfinite(sums).all():
+        raise ValueError(
+            f"{name} has NaN or infinite values. Remove those cells or features, or fill them in."
+        )
+
+
+def check_unscaled(adata: AnnData, matrix: Matrix, moments: np.ndarray) -> None:
+    """Refuse genes scaled to variance 1 without centring, given their moments over all cells."""
+    sums, squares, _ = moments[moments[:, 2] > 0].T
+    scatter = squares - sums**2 / matrix.n_cells
+    unit = np.abs(scatter / (matrix.n_cells - np.array([[0], [1]])) - 1) < 1e-4
+    if unit.sum(axis=1).max() > max(5, 0.1 * len(sums)) and (sums != np.round(sums)).any():
+        _refuse(adata, matrix, "has genes with a variance of exactly 1, so it was scaled")
+
+
+def check_filtered(matrix: Matrix, total: np.ndarray) -> None:
+    """Refuse a matrix whose typical barcode is an empty droplet: QC would keep just those."""
+    if len(total) < 200:
+        return
+    # As Cell Ranger does, take a high rank for the depth of a real cell.
+    typical, cell = np.median(total), np.sort(total)[-min(30, len(total) // 100)]
+    if typical < 200 and cell >= 100 and typical < cell / 20:
+        raise ValueError(
+            f"{matrix.name} looks like an unfiltered droplet matrix: half of its {len(total):,} "
+            f"barcodes have {typical:.0f} counts or fewer, while cells have up to {cell:,.0f}. "
+            "Read Cell Ranger's filtered_feature_bc_matrix, or remove the empty droplets, for "
+            f"example with sc.pp.filter_cells(adata, min_genes=200). {_OVERRIDE}"
+        )
+
+
+def _refuse(adata: AnnData, matrix: Matrix, cause: str, override: str = _OVERRIDE) -> NoReturn:
+    others = {f"layer={name!r}": open_matrix(adata, name) for name in layer_names(adata)}
+    if adata.raw is not None:
+        others["use_raw=True"] = open_matrix(adata, use_raw=True)
+    if matrix.name != "adata.X" and adata.X is not None:
+        others["neither layer nor use_raw"] = open_matrix(adata)
+    samples = {option: Sample(m) for option, m in others.items() if m.name != matrix.name}
+    counts = [option for option, sample in samples.items() if sample.transformation() is None]
+    remedy = "Pass the raw counts with layer= or use_raw=True"
+    if counts:
+        option = max(counts, key=lambda option: samples[option].is_integer)
+        remedy = f"{others[option].name} looks like counts: pass {option}"
+    raise ValueError(
+        f"{matrix.name} {cause}, but scsel's preprocessing needs raw counts. {remedy}. Or skip it "
+        f"and cluster an embedding of your own with use_rep, such as 'X_pca'. {override}".strip()
+    )

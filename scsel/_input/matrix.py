@@ -1,0 +1,141 @@
+"""An expression matrix in any form, read as blocks of rows."""
+
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+
+from .._settings import workers
+from ..core.blocks import Block, layer_values
+from ..core.workers import serial_blas, slices
+from . import chunks
+
+_COLUMNS_PER_READ = 1000
+
+
+class Matrix:
+    """A matrix in memory, in a file or in Dask. Only the first is ever held whole."""
+
+    def __init__(self, array: Any, name: str, var: pd.DataFrame) -> None:
+        if array is None:
+            raise ValueError(f"{name} is empty. Put the matrix there, or name a layer with layer=.")
+        if np.dtype(array.dtype).kind not in "biuf":
+            raise ValueError(f"{name} has type {array.dtype}. Convert it to integers or floats.")
+        if 0 in array.shape:
+            raise ValueError(f"{name} has no cells or no genes. Check the filters applied to it.")
+        self.array, self.name, self.var = array, name, var
+        self.n_cells, self.n_features = (int(size) for size in array.shape)
+        dask = sys.modules.get("dask.array")
+        self._is_dask = dask is not None and isinstance(array, dask.Array)
+        self._in_memory = sparse.issparse(array) or isinstance(array, np.ndarray)
+        self._rows: Any = None
+
+    def sum(
+        self, func: Callable[..., list[np.ndarray]], per_cell: Sequence[np.ndarray], label: str
+    ) -> list[np.ndarray]:
+        """Add up ``func(block, *its rows of per_cell)`` over all blocks."""
+        with serial_blas():
+            return chunks.add_up(self._map(func, chunks.add_up, per_cell, label))
+
+    def stack(
+        self, func: Callable[..., np.ndarray], per_cell: Sequence[np.ndarray], label: str
+    ) -> np.ndarray:
+        """Collect ``func(block, *its rows of per_cell)``, which returns a row per cell."""
+        stacked, done = np.empty(0), 0
+        with serial_blas():
+            for result in self._map(func, chunks.stack_up, per_cell, label):
+                if not done:
+                    stacked = np.empty((self.n_cells, result.shape[1]))
+                stacked[done : done + len(result)] = result
+                done += len(result)
+        return stacked
+
+    def head(self, n_rows: int) -> Block:
+        """The first rows, for a look at what kind of values the matrix holds."""
+        rows = slice(0, min(n_rows, self.n_cells))
+        return chunks.block_of(chunks.by_rows(self._read(rows)), rows)
+
+    def normalised(self, size_factors: np.ndarray, is_gene: np.ndarray) -> Any:
+        """The normalised layer: in memory or lazy like the counts, and None for a file."""
+        if self._is_dask:
+            from . import lazy
+
+            return lazy.normalised(self.array, size_factors, is_gene)
+        if not self._in_memory:
+            return None
+        layer = chunks.with_values(
+            self._by_rows(),
+            lambda block, rows: layer_values(block, size_factors[rows], is_gene),
+            partial(workers().map, label="normalising"),
+        )
+        return sparse.csr_matrix(layer) if isinstance(self.array, sparse.spmatrix) else layer
+
+    def _by_rows(self) -> Any:
+        if self._rows is None:
+            self._rows = chunks.by_rows(self.array)
+        return self._rows
+
+    def _is_by_columns(self) -> bool:
+        return not self._in_memory and getattr(self.array, "format", None) == "csc"
+
+    def _read(self, rows: slice) -> Any:
+        if self._is_dask:
+            return self.array[rows].compute()
+        if self._is_by_columns():
+            columns = slices(self.n_features, min(_COLUMNS_PER_READ, self.n_features // 4))
+            return chunks.join_columns([self.array[:, part][rows] for part in columns])
+        return self._by_rows()[rows] if self._in_memory else self.array[rows]
+
+    def _map(
+        self,
+        func: Callable[..., Any],
+        combine: chunks.Combine,
+        per_cell: Sequence[np.ndarray],
+        label: str,
+    ) -> Iterable[Any]:
+        if self._is_dask:
+            from . import lazy
+
+            return lazy.map_rows(self.array, func, combine, per_cell, workers(), label)
+        source = self._by_rows() if self._in_memory else None
+
+        def apply(rows: slice) -> Any:
+            own = [values[rows] for values in per_cell]
+            if source is not None:
+                return func(chunks.block_of(source, rows), *own)
+            return chunks.apply_to_chunk(self._read(rows), func, combine, own)
+
+        if self._is_by_columns():
+            bands = chunks.row_bands(self.n_cells, self.n_cells)
+            return workers().progress(map(apply, bands), len(bands), label)
+        is_dense = not hasattr(self.array, "format")
+        blocks = chunks.row_blocks(self.n_cells, self.n_features, is_dense=is_dense)
+        return workers().map(apply, blocks, label)
+
+
+def layer_names(adata: AnnData) -> list[str]:
+    """The layers proper; newer anndata lists ``X`` among them as None."""
+    return [name for name in adata.layers if name is not None]
+
+
+def open_matrix(adata: AnnData, layer: str | None = None, use_raw: bool = False) -> Matrix:
+    """``X``, a layer, or ``raw.X``."""
+    if use_raw and layer is not None:
+        raise ValueError("layer and use_raw=True name two matrices. Pass only one of them.")
+    if use_raw:
+        if adata.raw is None:
+            raise ValueError("use_raw is True, but adata.raw is not set. Leave use_raw out.")
+        return Matrix(adata.raw.X, "adata.raw.X", adata.raw.var)
+    if layer is None:
+        return Matrix(adata.X, "adata.X", adata.var)
+    if layer not in layer_names(adata):
+        raise ValueError(
+            f"adata has no layer {layer!r}. Pass one of {layer_names(adata)}, "
+            "None for adata.X, or use_raw=True for adata.raw."
+        )
+    return Matrix(adata.layers[layer], f"adata.layers[{layer!r}]", adata.var)

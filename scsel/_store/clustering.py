@@ -1,0 +1,135 @@
+"""The record of a clustering: all that a test needs, and what shows that it still applies."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from ..core.holdout import Softmax
+from ..core.lloyd import Start, Trace
+from . import fields
+
+
+@dataclass(frozen=True)
+class Clustering:
+    """Clusters by number; their names are whatever ``obs`` calls them now."""
+
+    params: Mapping[str, Any]
+    labels: np.ndarray  # per cell of the AnnData; -1 for cells that failed QC
+    fingerprint: str
+    selection: Trace | Softmax
+    held_out: np.ndarray | None = None  # per cell of the AnnData
+
+
+def check_key_is_free(adata: AnnData, key: str) -> None:
+    """Refuse to overwrite fields that are not those of an earlier clustering by scsel."""
+    fields.check_key(key)
+    record = fields.read_record(adata, key)
+    if record is not None and "labels" in record:
+        return
+    taken = [f"adata.obs[{name!r}]" for name in (key, f"{key}_holdout") if name in adata.obs]
+    taken += [f"adata.uns[{key!r}]"] if key in adata.uns else []
+    if taken:
+        raise ValueError(
+            f"{' and '.join(taken)} would be overwritten, and scsel has no record of writing "
+            "that. Pass another key_added, or delete it first."
+        )
+
+
+def save_clustering(adata: AnnData, key: str, clustering: Clustering) -> None:
+    """Write the labels and the record, in place of earlier ones and their tests."""
+    record = {
+        "params": dict(clustering.params),
+        "labels": clustering.labels,
+        "fingerprint": clustering.fingerprint,
+    }
+    selection = clustering.selection
+    if isinstance(selection, Trace):
+        record["trace"] = _pack_trace(selection)
+    else:
+        record["holdout"] = {
+            "centroids": selection.centroids,
+            "temperature": selection.temperature,
+            "held_out": clustering.held_out,
+        }
+    used = np.flatnonzero(np.bincount(clustering.labels + 1)[1:])
+    codes = np.where(clustering.labels < 0, -1, np.searchsorted(used, clustering.labels))
+    with fields.transaction(adata):
+        adata.obs[key] = pd.Categorical.from_codes(codes, [str(label) for label in used])
+        if clustering.held_out is not None:
+            adata.obs[f"{key}_holdout"] = clustering.held_out.copy()
+        elif f"{key}_holdout" in adata.obs:
+            del adata.obs[f"{key}_holdout"]
+        adata.uns[key] = fields.stamped(record)
+
+
+def clustering_record(adata: AnnData, key: str) -> Mapping[str, Any]:
+    """``uns[key]``, or an error that says why there is no clustering to test."""
+    record = fields.read_record(adata, key)
+    if record is not None and "labels" in record:
+        return record
+    ours = [name for name, entry in adata.uns.items() if _is_clustering(entry)]
+    hint = f" The clusterings by scsel here are {ours}." if ours else ""
+    if key in adata.obs:
+        raise ValueError(
+            f"scsel has no record of making adata.obs[{key!r}], so these labels cannot be tested "
+            "validly: a p-value that allows for the clustering must know how the labels depend "
+            "on the data. Cluster with scsel.tl.leiden(adata) or scsel.tl.kmeans(adata, "
+            f"n_clusters, holdout=True), and name the clusters by renaming the categories.{hint}"
+        )
+    raise ValueError(
+        f"adata has no clustering {key!r}. Run scsel.tl.kmeans or scsel.tl.leiden first.{hint}"
+    )
+
+
+def load_clustering(adata: AnnData, key: str) -> Clustering:
+    """The stored clustering, not yet checked against the data."""
+    record = clustering_record(adata, key)
+    common = record["params"], np.array(record["labels"], np.int16), str(record["fingerprint"])
+    if "trace" in record:
+        return Clustering(*common, _unpack_trace(record["trace"], len(common[1])))
+    holdout = record["holdout"]
+    rule = Softmax(np.array(holdout["centroids"], float), float(holdout["temperature"]))
+    return Clustering(*common, rule, np.array(holdout["held_out"], bool))
+
+
+def _is_clustering(entry: Any) -> bool:
+    return isinstance(entry, Mapping) and "format_version" in entry and "labels" in entry
+
+
+def _pack_trace(trace: Trace) -> dict[str, Any]:
+    starts = trace.starts
+    return {
+        "init": np.array([start.init for start in starts]),
+        "outcome": np.array([start.outcome for start in starts]),
+        "n_assignments": np.array([len(start.n_moves) for start in starts]),
+        "n_moves": np.concatenate([start.n_moves for start in starts]),
+        "moved_cells": np.concatenate([start.moved_cells for start in starts]),
+        "moved_to": np.concatenate([start.moved_to for start in starts]),
+        "winner": trace.winner,
+        "n_planned": trace.n_planned,
+        "max_iter": trace.max_iter,
+    }
+
+
+def _unpack_trace(packed: Mapping[str, Any], n_cells: int) -> Trace:
+    inits = np.require(packed["init"], np.int64, "CW")
+    cells = np.require(packed["moved_cells"], np.int32, "CW")
+    targets = np.require(packed["moved_to"], np.int16, "CW")
+    n_moves = np.require(packed["n_moves"], np.int64, "CW")
+    # The kernels do not check their indices.
+    if not (
+        len(cells) == len(targets) == n_moves.sum()
+        and min(cells.min(), targets.min(), inits.min(), n_moves.min()) >= 0
+        and max(cells.max(), inits.max()) < n_moves[0] <= n_cells
+        and targets.max() < inits.shape[1]
+    ):
+        raise ValueError("The stored record of the clustering is damaged. Cluster again.")
+    per_start = np.split(n_moves, np.cumsum(packed["n_assignments"])[:-1])
+    edges = np.cumsum([counts.sum() for counts in per_start])[:-1]
+    parts = inits, np.split(cells, edges), np.split(targets, edges), per_start
+    starts = [Start(*start) for start in zip(*parts, map(int, packed["outcome"]), strict=True)]
+    return Trace(starts, int(packed["winner"]), int(packed["n_planned"]), int(packed["max_iter"]))

@@ -1,0 +1,75 @@
+"""Where results go, their format version, and writing them whole or not at all."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from anndata import AnnData
+
+FORMAT_VERSION = 1
+
+QC = "scsel_qc"
+SIZE_FACTOR = "scsel_size_factor"
+SELECTED = "scsel_selected"
+LAYER = "scsel"
+EMBEDDING = "X_scsel"
+UMAP = "X_scsel_umap"
+PREPROCESSING = "scsel_preprocess"
+
+
+def stamped(record: dict[str, Any]) -> dict[str, Any]:
+    """``record`` with the format version."""
+    return {"format_version": FORMAT_VERSION, **record}
+
+
+def read_record(adata: AnnData, key: str) -> Mapping[str, Any] | None:
+    """``uns[key]`` if scsel wrote it, else None."""
+    record = adata.uns.get(key)
+    if not isinstance(record, Mapping) or "format_version" not in record:
+        return None
+    if int(record["format_version"]) > FORMAT_VERSION:
+        raise ValueError(
+            f"adata.uns[{key!r}] has format version {record['format_version']}, written by a newer "
+            f"scsel. This one reads up to version {FORMAT_VERSION}: upgrade scsel."
+        )
+    return record
+
+
+def is_storable(name: str) -> bool:
+    """Whether h5ad and zarr take ``name`` as a key or column name."""
+    return name not in ("", ".", "..", "_index") and "/" not in name and "\\" not in name
+
+
+def check_key(key: Any) -> None:
+    """Refuse a ``key_added`` that could not be saved, or that preprocessing uses."""
+    if not isinstance(key, str) or not is_storable(key) or key in (QC, SIZE_FACTOR, PREPROCESSING):
+        raise ValueError(
+            f"key_added is {key!r}, which is reserved or cannot be saved to h5ad and zarr. "
+            "Pass another name, without slashes."
+        )
+
+
+@contextmanager
+def transaction(adata: AnnData) -> Iterator[None]:
+    """Undo the fields set inside the block if it fails or is interrupted.
+
+    Entries may be added, replaced or deleted there, but not changed in place.
+    """
+    if adata.is_view:
+        # This detaches the view from its parent, without the warning of an implicit change.
+        adata.uns = dict(adata.uns)
+    obs, var = adata.obs.copy(deep=False), adata.var.copy(deep=False)
+    saved = {
+        name: {key: getattr(adata, name)[key] for key in getattr(adata, name) if key is not None}
+        for name in ("uns", "obsm", "layers")
+    }
+    try:
+        yield
+    except BaseException:
+        adata.obs, adata.var = obs, var
+        for name, entries in saved.items():
+            mapping = getattr(adata, name)
+            for key in set(mapping) - set(entries) - {None}:
+                del mapping[key]
+            mapping.update(entries)
+        raise

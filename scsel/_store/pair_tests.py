@@ -1,0 +1,97 @@
+"""The record of ``tl.test_clusters``."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from ..core.corrections import adjust
+from ..core.pairs import Pair
+from . import fields
+from .clustering import clustering_record
+
+
+@dataclass(frozen=True)
+class PairTests:
+    """Stored tests. ``columns`` has an entry per pair; clusters are given by their labels."""
+
+    params: Mapping[str, Any]
+    columns: Mapping[str, np.ndarray]
+    names: dict[int, str]  # at the time of the test
+    inside: np.ndarray  # rows of (pair, low, high)
+    unexplored: np.ndarray
+
+
+def save_pair_tests(
+    adata: AnnData, key: str, pairs: list[Pair], names: dict[int, str], params: dict[str, Any]
+) -> None:
+    """Add the tests and their matrices to the record of the clustering."""
+    log_pval = np.array([pair.log_pval for pair in pairs], float)
+    log_naive = np.array([pair.log_pval_naive for pair in pairs], float)
+    columns = {
+        name: np.array([getattr(pair, name) for pair in pairs], int)
+        for name in ("a", "b", "n_a", "n_b")
+    } | {
+        "statistic": np.array([pair.statistic for pair in pairs], float),
+        "null_scale": np.array([pair.law.scale for pair in pairs], float),
+        "pval": np.exp(log_pval),
+        "log10_pval": log_pval / np.log(10),
+        "pval_adj": adjust(np.exp(log_pval), "holm"),
+        "pval_naive": np.exp(log_naive),
+        "log10_pval_naive": log_naive / np.log(10),
+        "pval_is_bound": np.array([pair.is_bound for pair in pairs], bool),
+    }
+    tests = {
+        "params": params,
+        "pairs": columns,
+        "labels": np.array(list(names)),
+        "names": np.array(list(names.values()), object),
+        "inside": _long([pair.inside for pair in pairs]),
+        "unexplored": _long([pair.unexplored for pair in pairs]),
+    }
+    index = pd.Index(list(names.values()), dtype=object)
+    header = pd.Index([_column_name(name) for name in index], dtype=object)
+    matrices = {
+        f"pvals{kind}": pd.DataFrame(as_matrix(columns, f"pval{kind}", names), index, header)
+        for kind in ("", "_adj", "_naive")
+    }
+    with fields.transaction(adata):
+        adata.uns[key] = {**adata.uns[key], "tests": tests, **matrices}
+
+
+def load_pair_tests(adata: AnnData, key: str) -> PairTests:
+    """The stored tests."""
+    record = clustering_record(adata, key)
+    if "tests" not in record:
+        option = "" if key == "scsel" else f", key={key!r}"
+        raise ValueError(
+            f"The clusters {key!r} have not been tested. "
+            f"Run scsel.tl.test_clusters(adata{option}) first."
+        )
+    tests = record["tests"]
+    names = dict(zip(map(int, tests["labels"]), map(str, tests["names"]), strict=True))
+    return PairTests(tests["params"], tests["pairs"], names, tests["inside"], tests["unexplored"])
+
+
+def as_matrix(columns: Mapping[str, np.ndarray], name: str, names: dict[int, str]) -> np.ndarray:
+    """One column as a symmetric matrix in the order of ``names``, with NaN on the diagonal."""
+    matrix = np.full((max(names) + 1,) * 2, np.nan)
+    matrix[columns["a"], columns["b"]] = matrix[columns["b"], columns["a"]] = columns[name]
+    return matrix[np.ix_(list(names), list(names))]
+
+
+def _long(sets: list[np.ndarray]) -> np.ndarray:
+    owners = np.repeat(np.arange(len(sets)), [len(intervals) for intervals in sets] or 0)
+    return np.column_stack([owners, np.concatenate([np.empty((0, 2)), *sets])])
+
+
+def _column_name(name: str) -> str:
+    """Files make a path of each column name, so one that would break it is percent-encoded."""
+    if fields.is_storable(name):
+        return name
+    escaped = quote(name, safe=" ")
+    return escaped if fields.is_storable(escaped) else f"%{name}"

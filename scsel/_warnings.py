@@ -1,0 +1,19 @@
+"""How scsel warns."""
+
+import inspect
+import warnings
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class ScselWarning(UserWarning):
+    """The result is valid, but part of it is missing or weaker than you may expect."""
+
+
+def warn(message: str) -> None:
+    """Warn at the line that called into scsel."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ScselWarning, stacklevel=level)

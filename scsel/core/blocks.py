@@ -1,0 +1,113 @@
+"""Kernels on a block of rows of an expression matrix.
+
+Every pass over the matrix is a sum or a stack of what these return, so one code path serves
+memory, files and Dask.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .jit import kernel
+
+
+class Block(NamedTuple):
+    """Rows in compressed form, with no column twice in a row."""
+
+    data: np.ndarray  # float64
+    indices: np.ndarray  # uint32
+    indptr: np.ndarray  # int64, from zero
+    n_columns: int
+
+
+@kernel
+def cell_totals(block: Block, is_gene: np.ndarray, is_mito: np.ndarray) -> np.ndarray:
+    """Per cell: total count, genes detected, mitochondrial count, and least value or 0."""
+    totals = np.zeros((len(block.indptr) - 1, 4))
+    for row in range(len(totals)):
+        total = detected = mito = least = 0.0
+        for entry in range(block.indptr[row], block.indptr[row + 1]):
+            gene, value = block.indices[entry], block.data[entry]
+            if is_gene[gene]:
+                total += value
+                detected += value != 0.0
+                mito += value * is_mito[gene]
+                least = min(least, value)
+        totals[row, 0], totals[row, 1], totals[row, 2] = total, detected, mito
+        totals[row, 3] = least
+    return totals
+
+
+@kernel
+def group_moments(block: Block, groups: np.ndarray, n_groups: int) -> np.ndarray:
+    """Per group and gene: the sum, the sum of squares and the cells. Group -1 is passed over."""
+    moments = np.zeros((n_groups, block.n_columns, 3))
+    for row, group in enumerate(groups):
+        if group < 0:
+            continue
+        own = moments[group]
+        for entry in range(block.indptr[row], block.indptr[row + 1]):
+            gene, value = block.indices[entry], block.data[entry]
+            own[gene, 0] += value
+            own[gene, 1] += value * value
+            own[gene, 2] += value != 0.0
+    return moments
+
+
+@kernel
+def group_products(
+    block: Block, groups: np.ndarray, features: np.ndarray, n_groups: int
+) -> np.ndarray:
+    """Per group, gene and feature: the sum of expression times feature."""
+    products = np.zeros((n_groups, block.n_columns, features.shape[1]))
+    for row, group in enumerate(groups):
+        if group < 0:
+            continue
+        own, cell = products[group], features[row]
+        for entry in range(block.indptr[row], block.indptr[row + 1]):
+            gene, value = block.indices[entry], block.data[entry]
+            for j in range(len(cell)):
+                own[gene, j] += value * cell[j]
+    return products
+
+
+@kernel
+def log_normalise(block: Block, size_factors: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """``log2(count / size factor + 1)`` per entry; 0 for other columns and a size factor of 0."""
+    values = np.zeros(len(block.data))
+    small = np.empty(9)  # most counts are small integers, whose logs a cell needs once
+    for row, size_factor in enumerate(size_factors):
+        if size_factor == 0.0:
+            continue
+        for count in range(len(small)):
+            small[count] = np.log2(count / size_factor + 1.0)
+        for entry in range(block.indptr[row], block.indptr[row + 1]):
+            value = block.data[entry]
+            if 0.0 <= value < len(small) and value == int(value):
+                values[entry] = small[int(value)] * wanted[block.indices[entry]]
+            elif wanted[block.indices[entry]]:
+                values[entry] = np.log2(value / size_factor + 1.0)
+    return values
+
+
+def layer_values(block: Block, size_factors: np.ndarray, is_gene: np.ndarray) -> np.ndarray:
+    """The entries of the normalised layer, in the precision in which it is stored."""
+    return log_normalise(block, size_factors, is_gene).astype(np.float32)
+
+
+def dense_genes(block: Block, size_factors: np.ndarray, selected: np.ndarray) -> np.ndarray:
+    """The log-normalised expression of the ``selected`` genes, cells x genes."""
+    n_selected = int(selected.sum())
+    # The other genes all land in one spare column, which saves a branch per entry.
+    columns = np.where(selected, np.cumsum(selected) - 1, n_selected).astype(np.uint32)
+    values = log_normalise(block, size_factors, selected)
+    return _scatter(block, values, columns, n_selected + 1)[:, :-1]
+
+
+@kernel
+def _scatter(block: Block, values: np.ndarray, columns: np.ndarray, width: int) -> np.ndarray:
+    dense = np.zeros((len(block.indptr) - 1, width))
+    for row in range(len(dense)):
+        for entry in range(block.indptr[row], block.indptr[row + 1]):
+            dense[row, columns[block.indices[entry]]] = values[entry]
+    return dense

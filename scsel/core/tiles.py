@@ -1,0 +1,93 @@
+"""Distances from cells to centroids, a tile of cells at a time.
+
+A tile is a block of cells in transposed strips (strips x features x lanes), so that a vector
+register holds many cells. Distances are sums of squared differences: unlike the usual expansion into
+dot products, they survive a large offset in the data and keep ties in integer data exact.
+"""
+
+import numpy as np
+
+from .jit import kernel, leaf
+from .simd import LANES, ROWS, strip_distances, strip_products
+
+STRIPS = 8
+TILE = STRIPS * LANES
+
+
+@kernel
+def count_tiles(n_cells: int) -> int:
+    """The number of tiles that hold ``n_cells``."""
+    return (n_cells + TILE - 1) // TILE
+
+
+@kernel
+def empty_tiles(n_tiles: int, n_features: int) -> np.ndarray:
+    """Room for tiles, starting on a cache line."""
+    size = n_tiles * n_features * TILE
+    memory = np.empty(size + 8)
+    skip = (64 - np.int64(memory.ctypes.data) % 64) % 64 // 8
+    return memory[skip : skip + size].reshape((n_tiles, STRIPS, n_features, LANES))
+
+
+@leaf
+def load_tile(points: np.ndarray, cells: np.ndarray, tile: np.ndarray) -> None:
+    """Fill ``tile`` with the first of ``cells``. If they are too few, the last one repeats."""
+    for strip in range(STRIPS):
+        for lane in range(LANES):
+            cell = points[cells[min(strip * LANES + lane, len(cells) - 1)]]
+            for j in range(len(cell)):
+                tile[strip, j, lane] = cell[j]
+
+
+@kernel
+def make_tiles(points: np.ndarray) -> np.ndarray:
+    """All cells, as an array of tiles."""
+    tiles = empty_tiles(count_tiles(len(points)), points.shape[1])
+    cells = np.arange(len(points))
+    for index in range(len(tiles)):
+        load_tile(points, cells[index * TILE :], tiles[index])
+    return tiles
+
+
+@leaf
+def tile_distances(tile: np.ndarray, centroids: np.ndarray, distances: np.ndarray) -> None:
+    """Write the squared distances, centroids x cells."""
+    for strip in range(STRIPS):
+        for row in range(0, len(centroids), ROWS):
+            strip_distances(tile, strip, centroids, row, distances)
+
+
+@leaf
+def tile_projections(tile: np.ndarray, directions: np.ndarray, projections: np.ndarray) -> None:
+    """Write the dot products, directions x cells."""
+    for strip in range(STRIPS):
+        for row in range(0, len(directions), ROWS):
+            strip_products(tile, strip, directions, row, projections)
+
+
+@leaf
+def tile_nearest(
+    distances: np.ndarray, nearest: np.ndarray, least: np.ndarray, margin: np.ndarray
+) -> None:
+    """Write each cell's nearest centroid (the first, in a tie), its distance, and its lead."""
+    width = distances.shape[1]
+    for i in range(width):
+        nearest[i] = 0
+        least[i] = distances[0, i]
+        margin[i] = np.inf
+    for k in range(1, len(distances)):
+        for i in range(width):
+            value, best, second = distances[k, i], least[i], margin[i]
+            closer = value < best
+            loser = best if closer else value
+            margin[i] = loser if loser < second else second
+            least[i] = value if closer else best
+            nearest[i] = k if closer else nearest[i]
+    for i in range(width):
+        margin[i] -= least[i]
+
+
+@kernel
+def tile_scratch(n_clusters: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Buffers for the distances, nearest centroids, least distances and margins of a tile."""
+    return np.empty((n_clusters, TILE)), np.empty(TILE, np.int64), np.empty(TILE), np.empty(TILE)

@@ -1,0 +1,19 @@
+"""Tools. Each works in place, or on a copy with ``copy=True``."""
+
+from ._kmeans import kmeans
+from ._leiden import leiden
+from ._preprocess import preprocess
+from ._rank_genes_groups import rank_genes_groups
+from ._selective_kmeans import selective_kmeans
+from ._test_clusters import test_clusters
+from ._umap import umap
+
+__all__ = [
+    "kmeans",
+    "leiden",
+    "preprocess",
+    "rank_genes_groups",
+    "selective_kmeans",
+    "test_clusters",
+    "umap",
+]

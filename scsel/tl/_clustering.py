@@ -1,0 +1,79 @@
+"""What the clustering tools share: reading the cells, holding some out, and writing labels."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from .._input import arguments, limits
+from .._input.embedding import read_embedding, usable_cells
+from .._store.clustering import Clustering, check_key_is_free, save_clustering
+from ..core import holdout
+from ..core.fingerprint import fingerprint
+from ..core.lloyd import Trace, centroids_of
+from ..core.workers import serial_blas
+
+
+class Cells:
+    """The cells to cluster, and where the result goes."""
+
+    def __init__(self, adata: AnnData, use_rep: str, key: str, copy: bool) -> None:
+        arguments.check_anndata(adata, copy=copy)
+        check_key_is_free(adata, key)
+        self._adata, self._use_rep, self._key, self._copy = adata, use_rep, key, copy
+        self.usable = usable_cells(adata)
+        self.points = read_embedding(adata, use_rep, self.usable)
+
+    def require(self, n_needed: int, *, hold_out: bool, remedy: str) -> None:
+        """Refuse to cluster fewer than ``n_needed`` cells."""
+        n_cells = holdout.count_training(len(self.points)) if hold_out else len(self.points)
+        if n_cells < n_needed:
+            which = f" (40% of {len(self.points)}; the rest are held out)" if hold_out else ""
+            raise ValueError(
+                f"Too few cells: {n_cells} would be clustered{which}, and at least {n_needed} are "
+                f"needed. {remedy}"
+            )
+
+    def save_traced(self, trace: Trace, params: dict[str, Any]) -> AnnData | None:
+        """Store the winning start's labels, with the trace."""
+        return self._save(params, trace.starts[trace.winner].final_labels(), trace, None)
+
+    def hold_out_and_save(
+        self,
+        cluster: Callable[[np.ndarray], np.ndarray],
+        params: dict[str, Any],
+        rng: np.random.Generator,
+        keep: np.ndarray | None = None,
+    ) -> AnnData | None:
+        """Have ``cluster`` label the cells at some positions, then draw labels for all cells."""
+        held_out = holdout.draw_held_out(len(self.points), rng, keep)
+        training = np.flatnonzero(~held_out)
+        found = cluster(training)
+        n_clusters = int(found.max()) + 1
+        limits.CLUSTERS.check(n_clusters, "Lower the resolution.")
+        centroids = centroids_of(self.points[training], found.astype(np.int16), n_clusters)
+        rule = holdout.Softmax.around(centroids)
+        with serial_blas():
+            labels = rule.draw(self.points, rng)
+        params = {**params, "n_clusters": n_clusters}
+        return self._save(params, labels, rule, self._for_all_cells(held_out, False))
+
+    def _for_all_cells(self, values: np.ndarray, fill: int) -> np.ndarray:
+        spread = np.full(len(self.usable), fill, values.dtype)
+        spread[self.usable] = values
+        return spread
+
+    def _save(
+        self,
+        params: dict[str, Any],
+        labels: np.ndarray,
+        selection: Trace | holdout.Softmax,
+        held_out: np.ndarray | None,
+    ) -> AnnData | None:
+        params = {**params, "use_rep": self._use_rep, "holdout": held_out is not None}
+        labels = self._for_all_cells(labels, -1)
+        clustering = Clustering(params, labels, fingerprint(self.points), selection, held_out)
+        adata = self._adata.copy() if self._copy else self._adata
+        save_clustering(adata, self._key, clustering)
+        return adata if self._copy else None

@@ -1,0 +1,88 @@
+"""Leiden clusters that can be tested."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from .._input import arguments
+from .._input.arguments import RandomState
+from ._clustering import Cells
+
+
+def leiden(
+    adata: AnnData,
+    *,
+    resolution: float = 1.0,
+    use_rep: str = "X_scsel",
+    n_neighbors: int = 15,
+    rng: RandomState = 0,
+    key_added: str = "scsel",
+    copy: bool = False,
+) -> AnnData | None:
+    """Find clusters with Leiden on part of the cells, so that the others can test them.
+
+    scanpy's neighbour graph and Leiden run on a random 40% of the cells (at most 50,000). Every
+    cell's label is then drawn with probabilities that fall steeply with its distance to each
+    cluster's centroid. The borders between clusters are thus flat, as for k-means. A graph in
+    ``adata.obsp`` is not used, because it has seen all cells.
+
+    Parameters
+    ----------
+    adata
+        The cells. If it has ``obs["scsel_qc"]``, only those that passed are clustered.
+    resolution
+        Higher values give more clusters. Choose it before you see any p-value.
+    use_rep
+        The ``obsm`` key of the embedding, such as ``"X_pca"``, or ``"X"``.
+    n_neighbors
+        The size of each cell's neighbourhood.
+    rng
+        A seed or a :class:`numpy.random.Generator`.
+    key_added
+        Where to store the result.
+    copy
+        Return a changed copy, and leave ``adata`` as it is.
+
+    Returns
+    -------
+    AnnData or None
+        The copy, if one was asked for. Sets ``obs[key_added]``, ``obs[f"{key_added}_holdout"]``
+        and ``uns[key_added]``.
+    """
+    resolution = arguments.positive("resolution", resolution)
+    n_neighbors = arguments.integer("n_neighbors", n_neighbors, 2)
+    generator = arguments.generator(rng)
+    cells = Cells(adata, use_rep, key_added, copy)
+    cells.require(n_neighbors + 1, hold_out=True, remedy="Lower n_neighbors, or use more cells.")
+
+    def cluster(training: np.ndarray) -> np.ndarray:
+        import scanpy as sc
+
+        seed = int(generator.integers(2**31))
+        points = cells.points[training]
+        graph = AnnData(points - points.mean(axis=0))
+        sc.pp.neighbors(
+            graph, n_neighbors, n_pcs=0, transformer="sklearn", **_seeded(sc.pp.neighbors, seed)
+        )
+        sc.tl.leiden(
+            graph,
+            resolution=resolution,
+            flavor="igraph",
+            n_iterations=2,
+            directed=False,
+            **_seeded(sc.tl.leiden, seed),
+        )
+        found = graph.obs["leiden"].cat.codes.to_numpy()
+        largest_first = np.argsort(-np.bincount(found), kind="stable")
+        return np.argsort(largest_first)[found]
+
+    params = {"method": "leiden", "resolution": resolution, "n_neighbors": n_neighbors}
+    return cells.hold_out_and_save(cluster, params, generator)
+
+
+def _seeded(func: Callable[..., Any], seed: int) -> dict[str, int]:
+    """The seed, under the name that this version of scanpy gives it."""
+    return {"rng" if "rng" in inspect.signature(func).parameters else "random_state": seed}

@@ -1,0 +1,171 @@
+"""From counts to an embedding."""
+
+import logging
+from functools import partial
+from typing import Literal
+
+import numpy as np
+from anndata import AnnData
+from numpy.typing import ArrayLike
+
+from .._input import arguments, counts, limits
+from .._input.features import gene_mask, mito_mask
+from .._input.matrix import Matrix, open_matrix
+from .._store.preprocessing import Preprocessing, save_preprocessing
+from .._warnings import warn
+from ..core import whitening
+from ..core.blocks import Block, cell_totals, group_moments
+from ..core.qc import passes_qc
+from ..core.workers import serial_blas
+
+logger = logging.getLogger("scsel")
+
+
+def preprocess(
+    adata: AnnData,
+    *,
+    layer: str | None = None,
+    use_raw: bool = False,
+    qc: bool = True,
+    mito: str | ArrayLike | None = None,
+    n_top_genes: int = 500,
+    n_pcs: int | None = 20,
+    ridge: float | Literal["auto"] = "auto",
+    check_counts: bool = True,
+    copy: bool = False,
+) -> AnnData | None:
+    r"""Filter cells, normalise counts and compute a whitened embedding.
+
+    Counts are divided by each cell's total over the mean total, and transformed by
+    :math:`\log_2(x + 1)`. The genes of highest mean count are centred, and their principal
+    components are divided by :math:`\sqrt{\lambda + \text{ridge}}`. The counts are read in
+    blocks and never made dense.
+
+    Parameters
+    ----------
+    adata
+        Cells x genes. The counts may be sparse or dense, in memory, backed or a Dask array.
+    layer
+        The layer with the counts, if they are not in ``X``.
+    use_raw
+        Take the counts from ``adata.raw``.
+    qc
+        Set aside cells that are over 3 MADs (log scale) low in total counts, low or high in
+        detected genes, or high in mitochondrial share. Empty cells are always set aside.
+    mito
+        A boolean mask of the mitochondrial genes, or the name of such a column of ``var``.
+        By default they are found by name, in ``var_names`` or any text column of ``var``.
+    n_top_genes
+        The number of genes for the embedding.
+    n_pcs
+        The number of components to keep. None whitens all selected genes, which with
+        ``ridge=0.01`` is the formula of Chen and Witten's paper and erases most cell types.
+    ridge
+        Added to each eigenvalue. ``"auto"`` is the mean of those kept.
+    check_counts
+        Refuse a matrix that looks logged or scaled, or that seems to include empty droplets.
+    copy
+        Return a changed copy, and leave ``adata`` as it is.
+
+    Returns
+    -------
+    AnnData or None
+        The copy, if one was asked for. Sets ``obs["scsel_qc"]``, ``obs["scsel_size_factor"]``,
+        ``var["scsel_selected"]``, ``obsm["X_scsel"]``, ``uns["scsel_preprocess"]`` and
+        ``layers["scsel"]``. For backed counts, and for a ``raw`` with other genes than ``X``,
+        there is no layer, and the gene test normalises as it reads.
+    """
+    arguments.check_anndata(adata, copy=copy)
+    qc = arguments.flag("qc", qc)
+    n_top_genes = arguments.integer("n_top_genes", n_top_genes, 1)
+    n_pcs = None if n_pcs is None else arguments.integer("n_pcs", n_pcs, 1)
+    given_ridge = None
+    if not (isinstance(ridge, str) and ridge == "auto"):
+        given_ridge = arguments.positive("ridge", ridge, ' or "auto"', or_zero=True)
+    matrix = open_matrix(adata, layer, use_raw)
+    n_top_genes = min(n_top_genes, matrix.n_features)
+    limits.COVARIANCE.check(n_top_genes, "Lower n_top_genes.")
+    limits.EMBEDDING.check(matrix.n_cells * min(n_pcs or n_top_genes, n_top_genes), "Lower n_pcs.")
+    is_gene = gene_mask(matrix.var)
+    is_mito = mito_mask(matrix.var, mito) & is_gene
+
+    passed, size_factors = _screen_cells(adata, matrix, is_gene, is_mito, qc, check_counts)
+    (moments,) = matrix.sum(_moments_by_qc, [passed.astype(np.int32)], "gene means")
+    if check_counts:
+        counts.check_unscaled(adata, matrix, moments.sum(axis=0)[is_gene])
+    selected = _top_genes(np.where(is_gene, moments[1, :, 0], 0.0), n_top_genes)
+
+    gram = partial(whitening.gram, selected=selected)
+    sums, products = matrix.sum(gram, [size_factors * passed], "covariance")
+    with serial_blas():
+        fitted = whitening.fit(sums, products, int(passed.sum()), n_pcs, given_ridge)
+    embed = partial(whitening.embed, selected=selected, whitening=fitted)
+    embedding = matrix.stack(embed, [size_factors], "embedding")
+
+    same_genes = matrix.var.index.equals(adata.var_names)
+    normalised = matrix.normalised(size_factors, is_gene) if same_genes else None
+    if qc and mito is None and not is_mito.any():
+        warn(
+            "No mitochondrial genes were found by name, so cells are not filtered on their "
+            "mitochondrial share. To filter on it, pass a mask of those genes as mito."
+        )
+    if n_pcs is None:
+        logger.warning(
+            "With n_pcs=None all genes are whitened, as in the paper. That scales noise up to the "
+            "size of the signal, and k-means may no longer find the cell types."
+        )
+    params = Preprocessing(
+        layer, bool(use_raw), bool(check_counts), qc,
+        int(is_mito.sum()), int(selected.sum()), n_pcs, fitted.ridge,
+    )  # fmt: skip
+    adata = adata.copy() if copy else adata
+    save_preprocessing(
+        adata,
+        params,
+        passed=passed,
+        size_factors=size_factors,
+        selected=selected if same_genes else adata.var_names.isin(matrix.var.index[selected]),
+        layer=normalised,
+        embedding=embedding,
+    )
+    return adata if copy else None
+
+
+def _screen_cells(
+    adata: AnnData,
+    matrix: Matrix,
+    is_gene: np.ndarray,
+    is_mito: np.ndarray,
+    qc: bool,
+    check_counts: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cells that pass, and the size factors of all."""
+    if check_counts:
+        counts.check_untransformed(adata, matrix)
+    totals = partial(_cell_totals, is_gene=is_gene, is_mito=is_mito)
+    total, detected, mito, least = matrix.stack(totals, [], "cell totals").T
+    counts.check_totals(adata, matrix, total, least)
+    if check_counts:
+        counts.check_filtered(matrix, total)
+    passed = passes_qc(total, detected, mito) if qc and total.any() else total > 0
+    if passed.sum() < 3:
+        raise ValueError(
+            f"Too few cells: {passed.sum()} of {len(passed)} have counts and pass QC, and at least "
+            "3 are needed. Check that cells are rows, and the filters applied so far."
+        )
+    return passed, total / total[passed].mean()
+
+
+def _top_genes(sums: np.ndarray, n_top_genes: int) -> np.ndarray:
+    selected = np.zeros(len(sums), bool)
+    selected[np.argsort(-sums, kind="stable")[:n_top_genes]] = True
+    return selected & (sums > 0)
+
+
+# Dask sends functions to other processes by name, but kernels by value, to be compiled anew.
+def _cell_totals(block: Block, *, is_gene: np.ndarray, is_mito: np.ndarray) -> np.ndarray:
+    return cell_totals(block, is_gene, is_mito)
+
+
+def _moments_by_qc(block: Block, passed: np.ndarray) -> list[np.ndarray]:
+    return [group_moments(block, passed, 2)]
