@@ -1,10 +1,10 @@
-"""The matrix that is clustered."""
+"""The cells that are clustered: which they are, their depth, and their coordinates."""
 
 import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from .._store.fields import EMBEDDING, QC
+from .._store.fields import EMBEDDING, QC, SIZE_FACTOR
 from . import limits
 from .counts import check_finite
 
@@ -22,15 +22,32 @@ def usable_cells(adata: AnnData) -> np.ndarray:
     return np.array(column, bool)
 
 
+def read_depth(
+    adata: AnnData, column: str | None, cells: np.ndarray
+) -> tuple[str | None, np.ndarray | None]:
+    """The name of the column of sequencing depth, if there is one, and its values for ``cells``."""
+    if column == "auto":
+        known = (SIZE_FACTOR, "total_counts", "n_counts")
+        column = next((name for name in known if name in adata.obs), None)
+    if column is None:
+        return None, None
+    if column in adata.obs and adata.obs[column].dtype.kind in "iuf":
+        depth = adata.obs[column].to_numpy(float, na_value=np.nan)[cells]
+        if np.isfinite(depth).all():
+            return column, depth
+    raise ValueError(
+        f"adata.obs[{column!r}] is missing, or is not a number for every cell. "
+        "Pass a column of total counts as depth, or None."
+    )
+
+
 def read_embedding(adata: AnnData, use_rep: str, cells: np.ndarray) -> np.ndarray:
     """The rows of ``cells`` as a finite, C-contiguous float64 array, which must not be changed."""
     name = "adata.X" if use_rep == "X" else f"adata.obsm[{use_rep!r}]"
     values = adata.X if use_rep == "X" else adata.obsm.get(use_rep)
     if values is None:
         first = "Run scsel.tl.preprocess(adata) first, or pass" if use_rep == EMBEDDING else "Pass"
-        raise ValueError(
-            f"{name} is missing. {first} one of {[*adata.obsm, 'X']} as use_rep."
-        )
+        raise ValueError(f"{name} is missing. {first} one of {[*adata.obsm, 'X']} as use_rep.")
     if len(values.shape) != 2:
         raise ValueError(f"{name} has shape {values.shape}. Pass cells x dimensions as use_rep.")
     if values.shape[1] == 0:
@@ -45,7 +62,7 @@ def read_embedding(adata: AnnData, use_rep: str, cells: np.ndarray) -> np.ndarra
     values = np.asarray(values.toarray() if sparse.issparse(values) else values)
     if values.dtype.kind not in "biuf":
         raise ValueError(f"{name} has type {values.dtype}. Convert it to floats.")
-    points = np.require(values if cells.all() else values[cells], np.float64, "CWAE")
+    points = np.require(values if cells.all() else values[cells], np.float64, ["C", "W", "A"])
     if points.size:
         size = np.maximum(points.max(), -points.min())
         check_finite(size, name)

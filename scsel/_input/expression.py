@@ -73,7 +73,11 @@ def read_expression(
 
 
 def _on_normalised(
-    func: Callable[..., Any], is_gene: np.ndarray, block: Block, size_factors: np.ndarray, *rest: Any
+    func: Callable[..., Any],
+    is_gene: np.ndarray,
+    block: Block,
+    size_factors: np.ndarray,
+    *rest: Any,
 ) -> Any:
     values = layer_values(block, size_factors, is_gene).astype(np.float64)
     return func(block._replace(data=values), *rest)

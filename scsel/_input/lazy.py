@@ -71,7 +71,9 @@ def _apply(parts: list[Any], **arguments: Any) -> Any:
 
 def _normalise_chunk(chunk: Any, size_factors: np.ndarray, is_gene: np.ndarray) -> Any:
     size_factors, is_gene = size_factors.flatten(), is_gene.flatten()
-    values = with_values(chunk, lambda block, rows: layer_values(block, size_factors[rows], is_gene))
+    values = with_values(
+        chunk, lambda block, rows: layer_values(block, size_factors[rows], is_gene)
+    )
     return values.asformat(chunk.format) if sparse.issparse(chunk) else values
 
 

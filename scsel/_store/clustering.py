@@ -116,10 +116,10 @@ def _pack_trace(trace: Trace) -> dict[str, Any]:
 
 
 def _unpack_trace(packed: Mapping[str, Any], n_cells: int) -> Trace:
-    inits = np.require(packed["init"], np.int64, "CW")
-    cells = np.require(packed["moved_cells"], np.int32, "CW")
-    targets = np.require(packed["moved_to"], np.int16, "CW")
-    n_moves = np.require(packed["n_moves"], np.int64, "CW")
+    inits = np.require(packed["init"], np.int64, ["C", "W"])
+    cells = np.require(packed["moved_cells"], np.int32, ["C", "W"])
+    targets = np.require(packed["moved_to"], np.int16, ["C", "W"])
+    n_moves = np.require(packed["n_moves"], np.int64, ["C", "W"])
     # The kernels do not check their indices.
     if not (
         len(cells) == len(targets) == n_moves.sum()

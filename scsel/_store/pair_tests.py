@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..core.corrections import adjust
+from ..core.corrections import log_holm
 from ..core.pairs import Pair
 from . import fields
 from .clustering import clustering_record
@@ -40,7 +40,8 @@ def save_pair_tests(
         "null_scale": np.array([pair.law.scale for pair in pairs], float),
         "pval": np.exp(log_pval),
         "log10_pval": log_pval / np.log(10),
-        "pval_adj": adjust(np.exp(log_pval), "holm"),
+        "pval_adj": np.exp(log_holm(log_pval)),
+        "log10_pval_adj": log_holm(log_pval) / np.log(10),
         "pval_naive": np.exp(log_naive),
         "log10_pval_naive": log_naive / np.log(10),
         "pval_is_bound": np.array([pair.is_bound for pair in pairs], bool),

@@ -9,13 +9,15 @@ that k-means makes is an inequality ``a delta^2 + b delta + c >= 0`` that holds 
 The region where all hold is ``bounds`` (low, high) less some ``holes``.
 """
 
+from typing import cast
+
 import numpy as np
 
 from .jit import inlined, kernel, leaf
 from .lloyd import move_cells
 
 #: Pass this as the number of holes to keep only the stretch that contains zero.
-CONNECTED = -1
+CONNECTED = cast(int, np.int64(-1))
 #: Rows of the scratch array that :func:`constrain_tile` needs, each as long as a tile.
 SCRATCH_ROWS = 4
 

@@ -4,17 +4,19 @@ import numpy as np
 from scipy.stats import false_discovery_control
 
 
+def log_holm(log_pvals: np.ndarray) -> np.ndarray:
+    """Holm's step-down adjustment, on logs so that it does not underflow."""
+    order = np.argsort(log_pvals)[: np.count_nonzero(~np.isnan(log_pvals))]
+    adjusted = np.full(len(log_pvals), np.nan)
+    adjusted[order] = np.maximum.accumulate(log_pvals[order] + np.log(np.arange(len(order), 0, -1)))
+    return np.minimum(adjusted, 0.0)
+
+
 def adjust(pvals: np.ndarray, method: str) -> np.ndarray:
-    """Adjust all of ``pvals`` together by "holm", "bonferroni" or "benjamini-hochberg"."""
-    tested = ~np.isnan(pvals)
-    values = pvals[tested]
-    if method == "holm":
-        order = np.argsort(values)
-        values[order] = np.maximum.accumulate(values[order] * np.arange(len(values), 0, -1))
-    elif method == "bonferroni":
-        values = values * len(values)
-    elif len(values):
-        values = false_discovery_control(values)
-    adjusted = np.full(pvals.shape, np.nan)
-    adjusted[tested] = np.minimum(values, 1.0)
+    """Adjust all of ``pvals`` together, by "bonferroni" or "benjamini-hochberg"."""
+    tested, adjusted = ~np.isnan(pvals), pvals.copy()
+    if method == "bonferroni":
+        return np.minimum(pvals * tested.sum(), 1.0)
+    if tested.any():
+        adjusted[tested] = false_discovery_control(pvals[tested])
     return adjusted

@@ -5,6 +5,7 @@ statistic counts as inside the set and what is left below counts as outside, so 
 never less than the exact p-value.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +18,8 @@ from .truncation import Lines, fixed_point_sets, trace_sets
 from .walk import Walker
 from .workers import Workers
 
-#: The default work per pair, in multiples of the clustering's own.
-DEFAULT_BUDGET = 30
+#: The default work per pair, on average, in multiples of the clustering's own.
+DEFAULT_BUDGET = 20
 #: By default a small problem also gets this many operations, enough to walk the whole line.
 _SMALL_WORK = 1e9
 #: The upper and lower bound on log p count as equal within this.
@@ -26,8 +27,11 @@ _TOLERANCE = 1e-6
 #: The winner must have converged with this many iterations in hand for the search to be confined
 #: to fixed points. Otherwise ``max_iter`` may stop a run at the partition while it is none.
 _SPARE_ITERATIONS = 20
-_MAX_PROBES = 6
-_ROUNDS = 12
+#: Pairs whose bounds are further apart than this in log p, counted down to the p-value below,
+#: are served first.
+_LOOSE, _DECISIVE = 0.1, np.log(1e-6)
+_ROUNDS = 3
+_LEGS = 4
 
 
 class FinalSet(NamedTuple):
@@ -48,7 +52,7 @@ def final_sets(
     budget: float | None,
     workers: Workers,
 ) -> list[FinalSet]:
-    """Search each line, with ``budget`` times the work of the clustering for each."""
+    """Search each line, sharing ``budget`` times the work of the clustering per line."""
     known = trace_sets(points, observed, trace, lines, workers)
     winner = trace.starts[trace.winner]
     if winner.outcome == CONVERGED and len(winner.n_moves) + _SPARE_ITERATIONS <= trace.max_iter:
@@ -60,37 +64,59 @@ def final_sets(
     # Beside its distances, a cell and centroid cost about as much as 20 more features.
     assignment_work = len(points) * len(winner.init) * (points.shape[1] + 20)
     least = int(_SMALL_WORK / assignment_work) if budget is None else 0
-    most = max(least, int(n_assignments * (DEFAULT_BUDGET if budget is None else budget)))
+    share = max(least, n_assignments * min(budget or DEFAULT_BUDGET, 1e9))
+    searches = [
+        _Search(*parts, least) for parts in zip(laws, lines.statistics, known, domains, strict=True)
+    ]
     tiles = make_tiles(points)
+    sharing = workers.for_work(share * assignment_work / 10)
 
-    def search(index: int) -> FinalSet:
-        walker = Walker(points, tiles, observed, trace, lines, index)
-        statistic = float(lines.statistics[index])
-        return _Search(walker, laws[index], statistic, known[index], domains[index]).run(least, most)
+    def advance(index: int, allowance: int) -> None:
+        # A walker's cache is large, so it lasts for one round.
+        searches[index].advance(Walker(points, tiles, observed, trace, lines, index), allowance)
 
-    sharing = workers.for_work(DEFAULT_BUDGET * n_assignments * assignment_work / 10)
-    return list(sharing.map(search, range(len(laws)), "pairs"))
+    left = share * len(searches)
+    while unfinished := [i for i, search in enumerate(searches) if not search.is_finished()]:
+        chosen = [i for i in unfinished if searches[i].is_loose()] or unfinished
+        if left == share * len(searches):
+            chosen = unfinished
+        allowance = int(min(max(least, share / _ROUNDS, 4 * n_assignments), left / len(chosen)))
+        if allowance < n_assignments:  # too little to re-run the starts even once
+            break
+        list(sharing.map(partial(advance, allowance=allowance), chosen, "pairs"))
+        left = share * len(searches) - sum(search.spent for search in searches)
+    return [search.result() for search in searches]
 
 
 class _Search:
+    """What is known of one line. After ``least`` work it may stop at a settled p-value."""
+
     def __init__(
-        self, walker: Walker, law: ChiLaw, statistic: float, known: np.ndarray, domain: np.ndarray
+        self, law: ChiLaw, statistic: float, known: np.ndarray, domain: np.ndarray, least: int
     ) -> None:
-        self.walker, self.law, self.statistic = walker, law, statistic
+        self.law, self.statistic, self.least = law, float(statistic), least
         self.inside = intervals.union(known)
         self.unexplored = intervals.subtract(intervals.union(domain), known)
+        self.spent = 0
 
-    def run(self, least: int, most: int) -> FinalSet:
-        """Spend at most about ``most``; after ``least``, stop once the p-value is settled."""
-        anchor = self._scout(most // 3)
-        while len(self.unexplored) and self.walker.spent < most:
-            upper, lower = self._log_bounds()
-            if self.walker.spent >= least and upper - lower < _TOLERANCE:
-                break
-            share = min(most // _ROUNDS + 1, most - self.walker.spent)
-            self._explore(*self._next_leg(anchor), share)
+    def result(self) -> FinalSet:
         upper, lower = self._log_bounds()
         return FinalSet(self.inside, self.unexplored, upper, upper - lower >= _TOLERANCE)
+
+    def is_finished(self) -> bool:
+        return not len(self.unexplored) or (self.spent >= self.least and not self.result().is_bound)
+
+    def is_loose(self) -> bool:
+        upper, lower = self._log_bounds()
+        return upper - max(lower, _DECISIVE) > _LOOSE
+
+    def advance(self, walker: Walker, allowance: int) -> None:
+        start = self.spent
+        while self.spent < start + allowance // 2 and (probe := self._next_probe()) is not None:
+            self._explore(walker, probe, self.statistic, 1)
+        while self.spent < start + allowance and not self.is_finished():
+            work = min(allowance // _LEGS + 1, start + allowance - self.spent)
+            self._explore(walker, *self._next_leg(), work)
 
     def _log_bounds(self) -> tuple[float, float]:
         below, above = self.law.log_masses(self.inside, self.statistic)
@@ -98,37 +124,38 @@ class _Search:
         upper = log_share(below, np.logaddexp(above, open_above))
         return upper, log_share(np.logaddexp(below, open_below), above)
 
-    def _explore(self, start: float, stop: float, budget: int) -> bool:
-        end, found = self.walker.walk(start, stop, min(budget, 2**62))
+    def _explore(self, walker: Walker, start: float, stop: float, work: int) -> None:
+        end, found, spent = walker.walk(start, stop, work)
+        self.spent += spent
         self.inside = intervals.union(self.inside, found)
         self.unexplored = intervals.subtract(self.unexplored, np.sort([[start, end]]))
-        return len(found) > 0
 
-    def _scout(self, budget: int) -> float:
-        """Where to begin below the statistic: the densest point that seems to be in the set.
+    def _anchor(self) -> float:
+        """The densest point up to the statistic that is known to be in the set."""
+        found = intervals.clip(self.inside, self.law.mode, self.statistic)
+        return float(found[0, 0]) if len(found) else self.statistic
+
+    def _next_probe(self) -> float | None:
+        """A point well below the anchor to try, if one could add much.
 
         Between distinct clusters the null density rises so steeply towards zero that one stretch
-        far down outweighs all near the statistic. A few probes bisect for the lowest.
+        far down outweighs all near the statistic. The first probe is the densest point; the
+        others halve the gaps, those near the anchor first, since the set thins out from there.
         """
-        below = intervals.clip(self.unexplored, 0.0, self.statistic)
-        if not len(below) or self.law.mode >= self.statistic:
-            return self.statistic
-        densest = probe = miss = max(float(below[0, 0]), self.law.mode)
-        hit = self.statistic
-        for _ in range(_MAX_PROBES):
-            if self.law.log_density(miss, hit) < 2.0 or self.walker.spent >= budget:
-                break
-            if self._explore(probe, self.statistic, 1):
-                hit = probe
-            else:
-                miss = probe
-            probe = 0.5 * (hit + miss)
-        return densest if miss == densest else hit
+        anchor = self._anchor()
+        gaps = intervals.clip(self.unexplored, self.law.mode, anchor)
+        if not len(gaps) or self.law.log_density(gaps[0, 0], anchor) < 2.0:
+            return None
+        if self.spent == 0:
+            return float(gaps[0, 0])
+        rises = -np.diff(self.law.log_density(gaps, anchor))[:, 0]
+        best = np.argmax(rises / np.arange(len(gaps), 0, -1))
+        return float(gaps[best].mean()) if rises[best] > 2.0 else None
 
-    def _next_leg(self, anchor: float) -> tuple[float, float]:
+    def _next_leg(self) -> tuple[float, float]:
         """The unexplored piece that could change the p-value most, as start and stop."""
         known = self.law.log_masses(self.inside, self.statistic)
-        crest = max(self.statistic, self.law.mode)
+        anchor, crest = self._anchor(), max(self.statistic, self.law.mode)
         legs = []
         for side, low, high, descends in (
             (0, 0.0, anchor, True),
@@ -139,9 +166,9 @@ class _Search:
             for piece in intervals.clip(self.unexplored, low, high):
                 mass = self.law.log_masses(piece[None], self.statistic)[side]
                 weight = mass - known[side] if mass > -np.inf else mass
-                if side == 0 and descends and self.law.mode < anchor < self.statistic:
-                    # The probes missed there, so it waits until the rest is known to 1%.
-                    weight = min(weight, np.log(0.01))
                 start, stop = piece[::-1] if descends else piece
-                legs.append((weight, mass, float(start), float(stop)))
-        return max(legs)[2:]
+                if side == 0 and descends and self.law.mode < start < anchor:
+                    # Probes have missed there, so it waits until the rest is known to 10%.
+                    weight = min(weight, np.log(0.1))
+                legs.append((weight, float(start), float(stop)))
+        return max(legs)[1:]

@@ -5,11 +5,12 @@ function of the data that needs no clustering to evaluate.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import logsumexp
 
+from .jit import kernel, leaf
 from .quadrature import DROP, log_integral
 from .tails import ChiLaw, log_share
 from .workers import slices
@@ -92,52 +93,81 @@ class Softmax:
         return len(cells) * np.eye(n_clusters)[label] - total, np.diag(total) - products
 
 
-class _Likelihood:
-    """The probability that cells of one cluster keep their label as they move together."""
+class Group(NamedTuple):
+    """Held-out cells with one label, which move along the line with one velocity."""
 
-    def __init__(self, rule: Softmax, cells: np.ndarray, label: int, velocity: np.ndarray) -> None:
-        self.blocks = [rule.log_probabilities(cells[rows]) for rows in slices(len(cells), _BLOCK)]
-        self.probabilities = [np.exp(block) for block in self.blocks]
-        self.log_at_zero = sum(float(block[:, label].sum()) for block in self.blocks)
-        rates = rule.weights @ velocity
-        self.rates = rates - rates[label]
-
-    def log_ratio(self, deltas: np.ndarray) -> np.ndarray:
-        """Its log at each of ``deltas``, less that at zero."""
-        tilts = np.outer(deltas, self.rates)
-        top = tilts.max(axis=1)
-        tilts -= top[:, None]
-        factors, total = np.exp(tilts), np.zeros(len(deltas))
-        for block, probabilities in zip(self.blocks, self.probabilities, strict=True):
-            sums = factors @ probabilities.T
-            underflowed = sums.min(axis=1) < 1e-280
-            sums[underflowed] = 1.0
-            total -= np.log(sums, out=sums).sum(axis=1) + len(block) * top
-            for row in np.flatnonzero(underflowed):
-                total[row] -= logsumexp(block + tilts[row], axis=1).sum()
-        return total
+    cells: np.ndarray
+    label: int
+    velocity: np.ndarray
 
 
-def weighted_log_tail(
-    rule: Softmax,
-    sides: list[tuple[np.ndarray, int, np.ndarray]],
-    law: ChiLaw,
-    statistic: float,
-) -> float:
-    """The log tail of ``law`` beyond ``statistic``, weighted by the probability of the labels.
-
-    Each side is a cluster's held-out cells, its label, and their velocity along the line.
-    """
-    likelihoods = [_Likelihood(rule, *side) for side in sides]
+def weighted_log_tail(rule: Softmax, groups: list[Group], law: ChiLaw, statistic: float) -> float:
+    """The log tail of ``law`` beyond ``statistic``, weighted by the probability of the labels."""
+    sizes, labels = [len(group.cells) for group in groups], [group.label for group in groups]
+    cells = np.concatenate([group.cells for group in groups])
+    logs = np.ascontiguousarray(rule.log_probabilities(cells))
+    probabilities, edges = np.exp(logs), np.cumsum([0, *sizes])
+    rates = np.array([group.velocity for group in groups]) @ rule.weights.T
+    rates -= rates[np.arange(len(groups)), labels][:, None]
 
     def log_weighted(values: np.ndarray) -> np.ndarray:
-        weights = sum(likelihood.log_ratio(values - statistic) for likelihood in likelihoods)
+        weights = _log_likelihood_ratio(logs, probabilities, edges, rates, values - statistic)
         return law.log_density(values, statistic) + weights
 
     # The weight cannot rise above probability 1, and the law falls at least as fast as a normal.
-    headroom = DROP - sum(likelihood.log_at_zero for likelihood in likelihoods)
     crest = max(statistic, law.mode)
-    headroom += float(law.log_density(crest, statistic))
-    end = crest + law.scale * np.sqrt(2.0 * headroom)
+    headroom = DROP - logs[np.arange(len(logs)), np.repeat(labels, sizes)].sum()
+    end = crest + law.scale * np.sqrt(2.0 * (headroom + law.log_density(crest, statistic)))
     below = log_integral(log_weighted, 0.0, statistic)
-    return log_share(below, log_integral(log_weighted, statistic, end))
+    return log_share(below, log_integral(log_weighted, statistic, float(end)))
+
+
+@kernel
+def _log_likelihood_ratio(
+    logs: np.ndarray,
+    probabilities: np.ndarray,
+    edges: np.ndarray,
+    rates: np.ndarray,
+    deltas: np.ndarray,
+) -> np.ndarray:
+    """The log probability of the labels at each of ``deltas``, less that at zero.
+
+    A cell's term is ``-log sum_k P_k exp(delta * rate_k)``. A group shares the exponentials, and
+    the sums are multiplied up so that a logarithm is seldom needed.
+    """
+    n_clusters, n_deltas = rates.shape[1], len(deltas)
+    total, product = np.zeros(n_deltas), np.ones(n_deltas)
+    factors, tops, sums = np.empty((n_clusters, n_deltas)), np.empty(n_deltas), np.empty(n_deltas)
+    for group in range(len(rates)):
+        rate = rates[group]
+        lowest, highest = rate.min(), rate.max()
+        for j, delta in enumerate(deltas):
+            tops[j] = max(delta * lowest, delta * highest)
+            total[j] += tops[j] * (edges[group + 1] - edges[group])
+            for k in range(n_clusters):
+                factors[k, j] = np.exp(delta * rate[k] - tops[j])
+        for cell in range(edges[group], edges[group + 1]):
+            sums[:] = 0.0
+            for k in range(n_clusters):
+                probability = probabilities[cell, k]
+                for j in range(n_deltas):
+                    sums[j] += probability * factors[k, j]
+            for j in range(n_deltas):
+                if sums[j] < 1e-200:
+                    total[j] += _log_sum(logs[cell], deltas[j], rate) - tops[j]
+                    continue
+                product[j] *= sums[j]
+                if product[j] < 1e-100:
+                    total[j] += np.log(product[j])
+                    product[j] = 1.0
+    return -(total + np.log(product))
+
+
+@leaf
+def _log_sum(logs: np.ndarray, delta: float, rate: np.ndarray) -> float:
+    top, total = -np.inf, 0.0
+    for k in range(len(logs)):
+        top = max(top, logs[k] + delta * rate[k])
+    for k in range(len(logs)):
+        total += np.exp(logs[k] + delta * rate[k] - top)
+    return top + np.log(total)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -60,7 +61,7 @@ def kmeans(
     """Run Lloyd from each row of ``inits``, or from ``n_init`` random sets of cells."""
     tiles = make_tiles(points)
     work = points.size * n_clusters
-    draw = partial(rng.choice, len(points), n_clusters, replace=False)
+    draw: Callable[[], Any] = partial(rng.choice, len(points), n_clusters, replace=False)
     planned = [draw() for _ in range(n_init)] if inits is None else list(inits)
     threads_per_start = max(1, min(workers.n_threads // len(planned), work // THREAD_WORK // 4))
     run = partial(_run, points, tiles, max_iter, threads_per_start)
@@ -113,7 +114,7 @@ def _iterate(
     sums, sizes = np.zeros_like(centroids), np.zeros(len(init), np.int64)
     labels = np.full(len(points), -1, np.int16)
     assigned = np.empty_like(labels)
-    moves = []
+    moves: list[tuple[np.ndarray, np.ndarray]] = []
     outcome = RUNNING
     while outcome == RUNNING:
         assign(centroids, assigned)

@@ -41,14 +41,18 @@ def sample_covariance(points: np.ndarray) -> np.ndarray:
     return np.atleast_2d(np.cov(points, rowvar=False))
 
 
+def ridge_for(covariance: np.ndarray) -> float:
+    """What to add to the diagonal of an estimated covariance."""
+    last = len(covariance) - 1
+    largest = float(scipy.linalg.eigvalsh(covariance, subset_by_index=(last, last))[0])
+    # Identical cells have no scale, and a difference of zero under any.
+    return RIDGE * largest if largest > 0 else 1.0
+
+
 def pair_factor(points: np.ndarray) -> np.ndarray:
     """The lower Cholesky factor of the covariance of two clusters taken as one, with a ridge.
 
     The distance between the clusters stays in the estimate: under the null it is noise.
     """
     covariance = sample_covariance(points)
-    last = len(covariance) - 1
-    largest = scipy.linalg.eigvalsh(covariance, subset_by_index=(last, last))[0]
-    # Identical cells have no scale, and a difference of zero under any.
-    covariance[np.diag_indices(last + 1)] += RIDGE * largest if largest > 0 else 1.0
-    return np.linalg.cholesky(covariance)
+    return np.linalg.cholesky(covariance + ridge_for(covariance) * np.eye(len(covariance)))

@@ -7,10 +7,11 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from .final import final_sets
-from .holdout import Softmax, weighted_log_tail
+from .holdout import Group, Softmax, weighted_log_tail
 from .intervals import EMPTY
 from .lloyd import Trace, centroids_of
 from .noise import Noise, pair_factor
+from .strata import compare_strata, split_by_depth
 from .tails import ChiLaw, is_pinned
 from .truncation import Lines, contrast_shifts, trace_sets
 from .workers import Workers, serial_blas
@@ -76,24 +77,34 @@ def traced_tests(
 
 
 def holdout_tests(
-    points: np.ndarray, labels: np.ndarray, rule: Softmax, noise: Noise, workers: Workers
+    points: np.ndarray,
+    labels: np.ndarray,
+    depth: np.ndarray | None,
+    rule: Softmax,
+    noise: Noise,
+    workers: Workers,
 ) -> list[Pair]:
-    """Test all pairs on held-out cells, whose labels were drawn by ``rule``."""
-    n_clusters = len(rule.centroids)
-    pairs = _measure(points, labels, n_clusters, noise)
-    tested = [pair for pair in pairs if pair.statistic > 0]
-    cells = [points[labels == k] for k in range(n_clusters)]
-    sizes = np.bincount(labels, minlength=n_clusters)
+    """Test all pairs on held-out cells, whose labels were drawn by ``rule``.
 
-    def log_pval(pair: Pair) -> float:
-        shifts = contrast_shifts(sizes, [pair.a], [pair.b])
-        sides = [(cells[k], k, shifts[k] * pair.direction) for k in (pair.a, pair.b)]
-        return weighted_log_tail(rule, sides, pair.law, pair.statistic)
+    With a ``depth`` per cell, only cells of similar depth are compared. The naive p-value is
+    that of the plain comparison.
+    """
+    pairs = _measure(points, labels, len(rule.centroids), noise)
+    tested = [pair for pair in pairs if pair.statistic > 0]
+
+    def test(pair: Pair) -> None:
+        sides = np.flatnonzero(labels == pair.a), np.flatnonzero(labels == pair.b)
+        strata = [sides] if depth is None else split_by_depth(*sides, depth)
+        pair.statistic, pair.law, velocities = compare_strata(points, strata, noise)
+        groups = [
+            Group(points[cells], label, velocity)
+            for stratum, moves in zip(strata, velocities, strict=False)
+            for cells, label, velocity in zip(stratum, (pair.a, pair.b), moves, strict=True)
+        ]
+        pair.log_pval = weighted_log_tail(rule, groups, pair.law, pair.statistic) if groups else 0.0
 
     with serial_blas():
-        results = workers.for_work(1000 * len(points)).map(log_pval, tested, "pairs")
-        for result, pair in zip(results, tested, strict=True):
-            pair.log_pval = result
+        list(workers.for_work(1000 * len(points)).map(test, tested, "pairs"))
     return pairs
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import logsumexp
 
 #: Parts of the range where the log integrand is this far below its maximum are left out.
 DROP = 30.0
@@ -39,4 +38,5 @@ def _gauss(
 ) -> float:
     half = 0.5 * (high - low) / n_panels
     nodes = low + half * (np.arange(1, 2 * n_panels, 2)[:, None] + _NODES)
-    return float(logsumexp(log_f(nodes.ravel()), b=half * np.tile(_WEIGHTS, n_panels)))
+    values = log_f(nodes.ravel()).reshape(nodes.shape)
+    return float(values.max() + np.log(half * (np.exp(values - values.max()) @ _WEIGHTS).sum()))

@@ -1,8 +1,8 @@
 """Distances from cells to centroids, a tile of cells at a time.
 
 A tile is a block of cells in transposed strips (strips x features x lanes), so that a vector
-register holds many cells. Distances are sums of squared differences: unlike the usual expansion into
-dot products, they survive a large offset in the data and keep ties in integer data exact.
+register holds many cells. Distances are sums of squared differences: unlike the usual expansion
+into dot products, they survive a large offset in the data and keep ties in integer data exact.
 """
 
 import numpy as np

@@ -112,20 +112,18 @@ class Walker:
         # A spare start ran only because all before it were abandoned.
         self._n_failing = len(inits) - 1 if len(inits) > trace.n_planned else 0
         self._origin = float(lines.statistics[index])
-        self.spent = 0
 
-    def walk(self, start: float, stop: float, budget: int) -> tuple[float, np.ndarray]:
+    def walk(self, start: float, stop: float, budget: int) -> tuple[float, np.ndarray, int]:
         """Go from ``start`` towards ``stop`` for one stretch, then until ``budget`` is spent.
 
-        Returns where the walk got to, and the intervals passed on which the observed partition
-        wins. Work is counted in assignments of all cells.
+        Returns where the walk got to, the intervals passed on which the observed partition wins,
+        and the work done. Work is counted in assignments of all cells.
         """
         found = np.empty((256, 2))
         first, last = start - self._origin, stop - self._origin
         reached, n_found, spent = _walk(
             self._line, self._cache, self._separation, self._n_failing, first, last, budget, found
         )
-        self.spent += spent
 
         def position(delta: np.ndarray) -> np.ndarray:
             # The ends come back bit for bit, so that adjoining walks leave no slivers.
@@ -133,7 +131,7 @@ class Walker:
             return np.where(delta == first, start, np.where(delta == last, stop, inner))
 
         end = stop if reached == last else float(position(np.array(reached)))
-        return end, np.sort(position(found[:n_found]), axis=1)
+        return end, np.sort(position(found[:n_found]), axis=1), spent
 
 
 @kernel
@@ -178,7 +176,7 @@ def _walk(
         spent = max(spent, before + 1)
 
         window[0], window[1] = -np.inf, np.inf
-        wins = matches.any() and abandoned[:n_failing].all()
+        wins = bool(matches.any() and abandoned[:n_failing].all())
         if wins:
             first_match = np.argmax(matches)
             for start in range(n_starts):
@@ -188,7 +186,7 @@ def _walk(
                 b, c = b + 2.0 * a * delta, c + delta * (b + a * delta)
                 if c < 0.0 or (c == 0.0 and start < first_match):
                     wins, a, b, c = False, -a, -b, -c
-                cut(a, b, c, window, no_holes, np.int64(CONNECTED))
+                cut(a, b, c, window, no_holes, CONNECTED)
 
         end = min(sign * (delta + window[ahead]), sign * stop)
         for start in range(n_starts):
@@ -309,5 +307,5 @@ def _assign_on_line(
         constrain_tile(
             distances, nearest, margin, screening_margin(bounds, slope, line.speed),
             cell_shift, moved_cells, shift, moved_centroids, line.speed,
-            bounds, no_holes, np.int64(CONNECTED), scratch,
+            bounds, no_holes, CONNECTED, scratch,
         )  # fmt: skip

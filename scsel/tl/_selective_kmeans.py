@@ -37,6 +37,7 @@ def selective_kmeans(
     covariance: Covariance = None,
     conditioning: Conditioning = "trace",
     budget: float | None = None,
+    depth: str | None = "auto",
     key_added: str = "scsel",
     copy: bool = False,
 ) -> AnnData | None:
@@ -52,7 +53,7 @@ def selective_kmeans(
         An ``obsm`` key or ``"X"``, to cluster that and skip the preprocessing.
     layer, use_raw, qc, mito, n_top_genes, n_pcs, ridge, check_counts
         As for :func:`preprocess`.
-    sigma, covariance, conditioning, budget
+    sigma, covariance, conditioning, budget, depth
         As for :func:`test_clusters`.
     copy
         Return a changed copy, and leave ``adata`` as it is.
@@ -113,6 +114,7 @@ def selective_kmeans(
             covariance=covariance,
             conditioning=conditioning,
             budget=budget,
+            depth=depth,
             key=key_added,
         )
     return adata if copy else None

@@ -7,6 +7,7 @@ from anndata import AnnData
 
 from .._input import arguments, limits
 from .._input.clusters import read_clustered
+from .._input.embedding import read_depth
 from .._input.noise import Covariance, Sigma, read_noise
 from .._settings import workers
 from .._store.pair_tests import save_pair_tests
@@ -25,6 +26,7 @@ def test_clusters(
     covariance: Covariance = None,
     conditioning: Conditioning = "trace",
     budget: float | None = None,
+    depth: str | None = "auto",
     key: str = "scsel",
     copy: bool = False,
 ) -> AnnData | None:
@@ -54,9 +56,14 @@ def test_clusters(
         same labels in every iteration of every start. ``"final"`` is the same final partition,
         which has more power and takes longer.
     budget
-        For ``"final"``, the most work per pair, in multiples of the clustering's own. The
-        default is 20, and more for small data. A search that runs out reports an upper bound,
+        For ``"final"``, the average work per pair, in multiples of the clustering's own. The
+        default is 20, and more for small data. Where it runs out, the result is an upper bound,
         which is a valid p-value; a larger budget tightens it.
+    depth
+        With holdout, the ``obs`` column of sequencing depth. Only cells of similar depth are
+        compared, so that one population cut into deep and shallow cells is not called two.
+        ``"auto"`` takes the first there is of ``scsel_size_factor``, ``total_counts`` and
+        ``n_counts``. None compares all cells at once.
     key
         The ``key_added`` of the clustering.
     copy
@@ -80,7 +87,10 @@ def test_clusters(
     check_conditioning(conditioning, budget, holdout=not isinstance(selection, Trace))
 
     params: dict[str, Any] = {"df": points.shape[1]}
+    column = None
     if isinstance(selection, Trace):
+        if depth not in ("auto", None):
+            raise ValueError("depth applies only to clusters made with holdout. Leave it out.")
         final = conditioning == "final"
         if final:
             size = len(points) * len(selection.starts) * cache_depth(selection)
@@ -94,10 +104,16 @@ def test_clusters(
         held_out = np.asarray(record.held_out)[record.labels >= 0]
         points, labels = points[held_out], labels[held_out]
         noise, params["noise"] = read_noise(sigma, covariance, points, default="pair")
-        pairs = holdout_tests(points, labels, selection, noise, workers())
+        column, depths = read_depth(adata, depth, np.asarray(record.held_out))
+        pairs = holdout_tests(points, labels, depths, selection, noise, workers())
         pairs = [pair for pair in pairs if pair.a in names and pair.b in names]
         params["conditioning"] = "holdout"
-    given = {"sigma": noise.sigma, "covariance": noise.covariance, "budget": budget}
+    given = {
+        "sigma": noise.sigma,
+        "covariance": noise.covariance,
+        "budget": budget,
+        "depth": column,
+    }
     params |= {name: value for name, value in given.items() if value is not None}
 
     _warn_of_gaps(pairs, names)

@@ -1,0 +1,93 @@
+"""The clusters on the map."""
+
+import numpy as np
+from anndata import AnnData
+from matplotlib import colormaps, patheffects
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
+from matplotlib.lines import Line2D
+
+from .._input import arguments
+from .._store.clustering import clustering_record
+from .._store.fields import UMAP
+from ._style import axes_or_new, finish
+
+
+def umap(
+    adata: AnnData,
+    *,
+    key: str = "scsel",
+    legend_loc: str = "right margin",
+    size: float | None = None,
+    title: str | None = None,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Draw the cells on the UMAP, coloured by cluster. Cells that failed QC are left out.
+
+    Parameters
+    ----------
+    adata
+        Data with the map of :func:`scsel.tl.umap`, or else scanpy's ``obsm["X_umap"]``.
+    key
+        The column of ``obs`` to colour by. Colours in ``uns[f"{key}_colors"]`` are kept.
+    legend_loc
+        ``"right margin"``, ``"on data"`` or ``"none"``.
+    size
+        The area of a point.
+    title
+        The title of the axes.
+    ax
+        The axes to draw on.
+    show
+        Show the figure; if False, return the axes.
+    """
+    arguments.check_anndata(adata, writes=False)
+    arguments.choice("legend_loc", legend_loc, ("right margin", "on data", "none"))
+    if key not in adata.obs:
+        clustering_record(adata, key)
+        raise ValueError(f"The labels adata.obs[{key!r}] were removed. Cluster again.")
+    if UMAP not in adata.obsm and "X_umap" not in adata.obsm:
+        raise ValueError("adata has no UMAP. Run scsel.tl.umap(adata) first.")
+    layout = np.asarray(adata.obsm[UMAP if UMAP in adata.obsm else "X_umap"])[:, :2]
+    column = adata.obs[key].astype("category").array
+    drawn = (column.codes >= 0) & np.isfinite(layout).all(axis=1)
+    layout, codes = layout[drawn], column.codes[drawn]
+    colours = _colours(adata, key, len(column.categories))
+    present = np.unique(codes)
+    names = [str(column.categories[code]) for code in present]
+
+    n_columns = -(-len(present) // 14)
+    legend_width = n_columns * (0.45 + 0.075 * max(map(len, names), default=0))
+    ax = axes_or_new(ax, (4.2 + legend_width * (legend_loc == "right margin"), 4.2))
+    size = float(np.clip(15_000 / max(len(codes), 1), 0.3, 25)) if size is None else size
+    x, y = layout.T
+    ax.scatter(x, y, s=size, c=colours[codes], linewidths=0, rasterized=len(codes) > 5000)
+    ax.set(xticks=[], yticks=[], xlabel="UMAP 1", ylabel="UMAP 2")
+    ax.set_title(title or "", parse_math=False)
+    if legend_loc == "right margin":
+        handles = [Line2D([], [], marker="o", ls="", color=colours[code]) for code in present]
+        legend = ax.legend(
+            handles, names, loc="center left", bbox_to_anchor=(1, 0.5), ncols=n_columns,
+            frameon=False, fontsize=9, handletextpad=0.1, columnspacing=0.6,
+        )  # fmt: skip
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+    elif legend_loc == "on data":
+        halo = [patheffects.withStroke(linewidth=2.5, foreground="white")]
+        for code, name in zip(present, names, strict=True):
+            ax.annotate(
+                name, np.median(layout[codes == code], axis=0), ha="center", va="center",
+                weight="bold", path_effects=halo, parse_math=False,
+            )  # fmt: skip
+    return finish(ax, show)
+
+
+def _colours(adata: AnnData, key: str, n_colours: int) -> np.ndarray:
+    chosen = adata.uns.get(f"{key}_colors", [])
+    if len(chosen) >= n_colours:
+        return to_rgba_array(list(chosen))
+    if n_colours <= 20:
+        return colormaps["tab20"]([*range(0, 20, 2), *range(1, 20, 2)])
+    # Steps of the golden ratio keep clusters with neighbouring numbers apart in hue.
+    return colormaps["turbo"](np.arange(n_colours) * 0.618034 % 1)

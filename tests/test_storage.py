@@ -1,0 +1,98 @@
+"""Results survive saving, renaming and later releases."""
+
+import anndata
+import numpy as np
+import pytest
+from samples import DATA, assert_same, by_gene, quiet
+
+import scsel
+
+NAMES = {"0": "T/NK", "1": "_index", "2": "B $\\foo$ é"}
+OPTIONS = {"trace": {"n_init": 2}, "final": {"conditioning": "final"}, "holdout": {"holdout": True}}
+
+
+def round_trip(adata, path):
+    with anndata.settings.override(allow_write_nullable_strings=True):
+        getattr(adata, f"write_{path.suffix[1:]}")(path)
+    return getattr(anndata, f"read_{path.suffix[1:]}")(path)
+
+
+@pytest.mark.parametrize("name", ["x.h5ad", "x.zarr"])
+@pytest.mark.parametrize("method", OPTIONS)
+@pytest.mark.parametrize("renamed", [False, True])
+def test_round_trip(name, method, renamed, counts, tmp_path):
+    def analyse(adata):
+        scsel.tl.test_clusters(adata, conditioning="final" if method == "final" else "trace")
+        with quiet():
+            scsel.tl.rank_genes_groups(adata, pts=True)
+
+    scsel.tl.selective_kmeans(counts, 3, **OPTIONS[method])
+    if renamed:
+        counts.obs["scsel"] = counts.obs["scsel"].cat.rename_categories(NAMES)
+    analyse(counts)
+    loaded = round_trip(counts, tmp_path / name)
+    assert_same(counts.uns, loaded.uns)
+    scsel.pl.heatmap(loaded, show=False)
+    scsel.pl.markers(loaded, show=False)
+    analyse(loaded)
+    assert_same(counts.uns, loaded.uns)
+    assert_same(counts.uns, round_trip(loaded, tmp_path / f"again{name}").uns)
+
+
+def test_renamed_and_reordered_categories(counts):
+    scsel.tl.selective_kmeans(counts, 3, holdout=True)
+    scsel.tl.rank_genes_groups(counts, key_added="before")
+    before = scsel.get.cluster_tests_df(counts)
+    column = counts.obs["scsel"].cat.rename_categories({"0": "1", "1": "T/NK", "2": "0"})
+    counts.obs["scsel"] = column.cat.reorder_categories(["0", "T/NK", "1"])
+    for _ in range(2):
+        after = scsel.get.cluster_tests_df(counts)
+        assert after["cluster_a"].tolist() == ["0", "0", "T/NK"]
+        assert after["pval"].tolist() == before["pval"].tolist()[::-1]
+        assert after["n_a"].tolist() == before["n_b"].tolist()[::-1]
+        scsel.tl.test_clusters(counts)
+    assert counts.uns["scsel"]["pvals"].loc["T/NK", "1"] == before["pval"][0]
+    scsel.tl.rank_genes_groups(counts)
+    assert_same(by_gene(counts, "pvals", "T/NK"), by_gene(counts, "pvals", "1", "before"))
+
+
+def test_counts_logged_after_a_backed_run_are_not_logged_again(counts, tmp_path):
+    counts.write_h5ad(tmp_path / "x.h5ad")
+    adata = anndata.read_h5ad(tmp_path / "x.h5ad", backed="r")
+    scsel.tl.selective_kmeans(adata, 3, holdout=True)
+    adata = adata.to_memory()
+    adata.X = adata.X.log1p()
+    with pytest.raises(ValueError, match="log-transformed"):
+        scsel.tl.rank_genes_groups(adata)
+
+
+def test_a_newer_format_is_refused(counts):
+    scsel.tl.selective_kmeans(counts, 3)
+    counts.uns["scsel"]["format_version"] = 2
+    for read in (scsel.tl.test_clusters, scsel.tl.rank_genes_groups, scsel.get.cluster_tests_df):
+        with pytest.raises(ValueError, match=r"version 2.*upgrade scsel"):
+            read(counts)
+
+
+def test_a_damaged_trace_is_refused(counts):
+    scsel.tl.selective_kmeans(counts, 3)
+    counts.uns["scsel"]["trace"]["moved_cells"][5] = 10**6
+    with pytest.raises(ValueError, match="damaged"):
+        scsel.tl.test_clusters(counts)
+
+
+@pytest.mark.parametrize("key", ["trace", "final", "holdout"])
+def test_a_version_1_file(key):
+    """The file holds simulated counts and the results of release 0.1.0. Never regenerate it."""
+    adata = anndata.read_h5ad(DATA / "format_v1.h5ad")
+    stored = scsel.get.cluster_tests_df(adata, key=key)
+    genes = by_gene(adata, "pvals", "0", f"{key}_genes")
+    scsel.pl.heatmap(adata, key=key, show=False)
+    scsel.pl.markers(adata, key=f"{key}_genes", show=False)
+    scsel.tl.test_clusters(adata, key=key, conditioning="final" if key == "final" else "trace")
+    with quiet():
+        scsel.tl.rank_genes_groups(adata, key)
+    np.testing.assert_allclose(
+        scsel.get.cluster_tests_df(adata, key=key)["pval"], stored["pval"], 1e-5
+    )
+    np.testing.assert_allclose(by_gene(adata, "pvals", "0"), genes, 1e-5)
