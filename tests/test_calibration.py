@@ -80,9 +80,9 @@ def test_holdout_finds_nothing_in_one_population():
 
 
 def test_deep_and_shallow_cells_are_not_two_populations(rng):
-    rates = np.exp(1.5 * rng.normal(size=600))
-    depth = np.exp(0.5 * rng.normal(size=(5000, 1)))
-    adata = anndata.AnnData(rng.poisson(depth * 800 * rates / rates.sum()))
+    rates = np.exp(1.5 * rng.normal(size=2000))
+    depth = np.exp(0.5 * rng.normal(size=(10_000, 1)))
+    adata = anndata.AnnData(rng.poisson(depth * 1000 * rates / rates.sum()))
     with quiet():
         scsel.tl.selective_kmeans(adata, 2, holdout=True)
     plain = scsel.tl.test_clusters(adata, depth=None, copy=True)

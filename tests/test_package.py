@@ -21,8 +21,8 @@ def test_the_core_knows_nothing_of_anndata():
     imported = set()
     for path in (Path(scsel.__file__).parent / "core").glob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom):
-                imported.add("scsel" if node.level > 1 else node.module.split(".")[0])
+            if isinstance(node, ast.ImportFrom) and node.level != 1:
+                imported.add("scsel" if node.level else node.module.split(".")[0])
             elif isinstance(node, ast.Import):
                 imported |= {alias.name.split(".")[0] for alias in node.names}
     assert "numpy" in imported

@@ -45,7 +45,7 @@ def test_qc_follows_the_mad_rules(counts):
     dense = counts.X.toarray()
     dense[0] = 0
     dense[1, 10:] = 0
-    dense[2, -3:] *= 30
+    dense[2, -3:] = 500
     dense[3] *= 30
     counts.X = dense
     scsel.tl.selective_kmeans(counts, 3)

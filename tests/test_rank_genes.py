@@ -121,6 +121,19 @@ def test_scanpy_table_and_filter(pts, held):
     assert len(kept) < 60
 
 
+def test_the_column_for_plots_leaves_the_labels_alone(held):
+    labels = held.obs["scsel"].copy()
+    for _ in range(2):
+        scsel.tl.rank_genes_groups(held)
+    assert held.obs["scsel"].equals(labels)
+    assert (held.obs["scsel_groups"] == "failed QC").equals(labels.isna())
+    del held.uns["rank_genes_groups"]
+    held.obs["scsel_groups"] = "mine"
+    with pytest.raises(ValueError, match="overwritten"):
+        scsel.tl.rank_genes_groups(held)
+    assert "rank_genes_groups" not in held.uns
+
+
 def test_the_usual_notebook_tests_raw(counts):
     sc.pp.normalize_total(counts)
     sc.pp.log1p(counts)

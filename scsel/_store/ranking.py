@@ -10,6 +10,7 @@ from anndata import AnnData
 from .._warnings import warn
 from . import fields
 
+_UNLABELLED = "failed QC"
 _DTYPES: dict[str, Any] = {
     "names": object,
     "scores": np.float32,
@@ -39,7 +40,7 @@ def save_ranking(
     shares: Mapping[str, pd.DataFrame],
 ) -> None:
     """Write ``ranked`` (groups x genes arrays) and ``shares`` (genes x groups tables)."""
-    record: dict[str, Any] = {"params": params}
+    record: dict[str, Any] = {}
     for name, dtype in _DTYPES.items():
         record[name] = np.rec.fromarrays(list(ranked[name]), [(group, dtype) for group in groups])
     for name, table in shares.items():
@@ -55,7 +56,32 @@ def save_ranking(
             "For scanpy's layout, rename the clusters."
         )
     with fields.transaction(adata):
+        record["params"] = {**params, "groupby": _plottable(adata, params["groupby"])}
         adata.uns[key] = fields.stamped(record)
+
+
+def _plottable(adata: AnnData, groupby: str) -> str:
+    """A column of the labels that scanpy can plot: its heatmap and tracks fail on missing ones."""
+    labels = adata.obs[groupby]
+    if not labels.isna().any() and all(isinstance(name, str) for name in labels.unique()):
+        return groupby
+    name = f"{groupby}_groups"
+    if name in adata.obs and not _was_written(adata, name):
+        raise ValueError(
+            f"adata.obs[{name!r}] would be overwritten with labels for scanpy's plots. Rename it."
+        )
+    labels = labels.astype("category").cat.remove_unused_categories().cat.rename_categories(str)
+    if labels.isna().any():
+        unlabelled = _UNLABELLED + "*" * (_UNLABELLED in labels.cat.categories)
+        labels = labels.cat.add_categories(unlabelled).fillna(unlabelled)
+    adata.obs[name] = labels
+    return name
+
+
+def _was_written(adata: AnnData, column: str) -> bool:
+    rankings = (r for r in adata.uns.values() if isinstance(r, Mapping) and "scores_naive" in r)
+    named = any(ranking["params"]["groupby"] == column for ranking in rankings)
+    return named or bool(adata.obs[column].eq(_UNLABELLED).any())
 
 
 def load_ranking(adata: AnnData, key: str) -> Mapping[str, Any]:

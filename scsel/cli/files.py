@@ -1,6 +1,8 @@
 """Reading what users have, and writing results whole or not at all."""
 
+import gzip
 import os
+import shutil
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -47,13 +49,22 @@ def _reader(path: Path) -> Callable[[], AnnData]:
         if len(folders) > 1:
             raise ValueError(f"{path} holds several matrices. Pass one of {', '.join(folders)}.")
         if folders:
-            return partial(readers.read_10x_mtx, folders[0], **_unzipped(Path(folders[0])))
+            return partial(_read_folder, readers.read_10x_mtx, Path(folders[0]))
     raise ValueError(f"{path} is not {_FORMATS}. Convert it to h5ad with scanpy first.")
 
 
-def _unzipped(folder: Path) -> dict[str, bool]:
-    """The reader's option for files that were unzipped, or that STARsolo wrote."""
-    return {"compressed": False} if (folder / "features.tsv").exists() else {}
+def _read_folder(reader: Callable[[Path], AnnData], folder: Path) -> AnnData:
+    if not (folder / "features.tsv").exists() or (folder / "features.tsv.gz").exists():
+        return reader(folder)
+    # scanpy 1.11 reads this layout only zipped, but STARsolo, for one, writes it plain.
+    with TemporaryDirectory() as zipped:
+        for name in ("matrix.mtx", "features.tsv", "barcodes.tsv"):
+            with (
+                (folder / name).open("rb") as plain,
+                gzip.open(f"{zipped}/{name}.gz", "wb", 0) as out,
+            ):
+                shutil.copyfileobj(plain, out)
+        return reader(Path(zipped))
 
 
 def _with_unique_genes(adata: AnnData) -> AnnData:

@@ -94,6 +94,10 @@ def rank_genes_groups(
         ``scores_naive`` and ``pvals_naive``, and on request ``pts`` and ``pts_rest``. Fold
         changes and shares describe all labelled cells. Genes seen in fewer than 10 tested cells,
         and clusters with fewer than 10, get NaN and come last.
+
+        Some of scanpy's plots cannot draw unlabelled cells. If there are any,
+        ``params["groupby"]`` names ``obs[f"{groupby}_groups"]``, a copy of the labels in which
+        they are ``"failed QC"``.
     """
     arguments.check_anndata(adata, copy=copy)
     key_added = "rank_genes_groups" if key_added is None else key_added

@@ -1,0 +1,121 @@
+"""Speed, as ratios to a peer that is timed in the same run.
+
+Usage: python benchmarks/speed.py [--only PART]
+"""
+
+import argparse
+import warnings
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import scanpy as sc
+from anndata import AnnData
+from report import median_seconds, print_table
+from simulate import count_data, gaussian_groups
+from sklearn.cluster import KMeans
+
+import scsel
+
+Row = dict[str, object]
+
+
+def compared(case: str, ours: float, peer: float, target: str) -> Row:
+    """One row of a table."""
+    times = {"scsel (s)": f"{ours:.3g}", "peer (s)": f"{peer:.3g}"}
+    return {"case": case, **times, "ratio": f"{ours / peer:.3g}", "target": target}
+
+
+def traced(adata: AnnData, init: np.ndarray, max_iter: int) -> None:
+    """Cluster and test all pairs."""
+    scsel.tl.kmeans(adata, len(init), use_rep="X", init=init, max_iter=max_iter)
+    scsel.tl.test_clusters(adata, sigma=1)
+
+
+def counts_to_markers(adata: AnnData) -> None:
+    """The whole route with holdout."""
+    scsel.tl.selective_kmeans(adata, 10, holdout=True)
+    scsel.tl.rank_genes_groups(adata)
+
+
+def trace(rng: np.random.Generator) -> Iterator[Row]:
+    """tl.kmeans and all pair tests, against scikit-learn's KMeans from the same cells."""
+    cases = [("2,000 x 500 noise, K = 5", rng.normal(size=(2000, 500)), 5, 20, "2")]
+    for spread in (1, 3, 10):
+        points = gaussian_groups(68_000, 20, 10, spread, rng)
+        cases.append((f"68,000 x 20, K = 10, spread {spread}", points, 10, 300, "8"))
+    for name, points, k, max_iter, target in cases:
+        adata = AnnData(points)
+        scsel.tl.kmeans(adata, k, use_rep="X", max_iter=max_iter, rng=rng)
+        init = adata.uns["scsel"]["trace"]["init"][-1]
+        peer = KMeans(k, init=points[init], n_init=1, tol=0, max_iter=max_iter)
+        ours = partial(traced, adata, init, max_iter)
+        times = median_seconds(ours, partial(peer.fit, points), repeats=11)
+        yield compared(f"{name}, {peer.n_iter_} iterations", *times, target)
+
+
+def final(rng: np.random.Generator) -> Iterator[Row]:
+    """conditioning="final" for 10 pairs, against the tl.kmeans call with 10 starts."""
+    for n_cells, spread in ((2000, 0), (2000, 0.6), (2000, 1), (2000, 3), (68_000, 1)):
+        adata = AnnData(gaussian_groups(n_cells, 20, 5, spread, rng))
+        peer, ours = median_seconds(
+            partial(scsel.tl.kmeans, adata, 5, use_rep="X", n_init=10),
+            partial(scsel.tl.test_clusters, adata, conditioning="final"),
+            repeats=5 if n_cells == 2000 else 1,
+        )
+        row = compared(f"{n_cells:,} x 20, spread {spread}", ours, peer, "200")
+        table = scsel.get.cluster_tests_df(adata)
+        yield row | {
+            "bounds": table["pval_is_bound"].sum(),
+            "p < 0.05": (table["pval"] < 0.05).sum(),
+        }
+
+
+def genes(rng: np.random.Generator) -> Iterator[Row]:
+    """tl.rank_genes_groups on 30,000 x 17,000 with 10 clusters, against scanpy's."""
+    adata = count_data(30_000, 17_000, 10, rng)
+    scsel.tl.selective_kmeans(adata, 10, holdout=True, qc=False)
+    logged = AnnData(adata.layers["scsel"], adata.obs[["scsel"]])
+    for method, target, repeats in (("t-test", "1", 5), ("wilcoxon", "0.2", 1)):
+        peer = partial(sc.tl.rank_genes_groups, logged, "scsel", method=method)
+        times = median_seconds(partial(scsel.tl.rank_genes_groups, adata), peer, repeats=repeats)
+        yield compared(method, *times, target)
+
+
+def pipeline(rng: np.random.Generator) -> Iterator[Row]:
+    """Counts to markers on 68,000 x 20,000, against scanpy with scikit-learn's KMeans."""
+    counts = count_data(68_000, 20_000, 10, rng).X
+
+    def usual() -> None:
+        adata = AnnData(counts.copy())
+        top = np.sort(np.argsort(-np.asarray(counts.sum(axis=0)).ravel())[:500])
+        sc.pp.normalize_total(adata)
+        sc.pp.log1p(adata)
+        components = sc.pp.pca(adata.X[:, top], n_comps=20)
+        labels = KMeans(10, n_init=10, random_state=0).fit_predict(components)
+        adata.obs["cluster"] = labels.astype(str)
+        sc.tl.rank_genes_groups(adata, "cluster", method="t-test")
+
+    times = median_seconds(lambda: counts_to_markers(AnnData(counts)), usual, repeats=3)
+    yield compared(f"{counts.nnz / counts.shape[0]:.0f} non-zeros a cell", *times, "0.5")
+
+
+def scaling(rng: np.random.Generator) -> Iterator[Row]:
+    """Ten times the cells, against the smaller size."""
+    points = rng.normal(size=(200_000, 20))
+    calls = [partial(traced, AnnData(points[:n]), np.arange(10), 20) for n in (200_000, 20_000)]
+    yield compared("trace, 20,000 to 200,000 cells", *median_seconds(*calls, repeats=7), "12")
+    counts = count_data(200_000, 20_000, 10, rng).X
+    calls = [partial(counts_to_markers, AnnData(counts[:n])) for n in (200_000, 20_000)]
+    yield compared("holdout, 20,000 to 200,000 cells", *median_seconds(*calls, repeats=3), "12")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (trace, final, genes, pipeline, scaling)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts)
+    only = parser.parse_args().only
+    warnings.simplefilter("ignore")
+    scsel.settings.progress = False
+    for part in [parts[only]] if only else parts.values():
+        print_table(str(part.__doc__), part(np.random.default_rng(0)))
