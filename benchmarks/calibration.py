@@ -118,42 +118,49 @@ def one_population(data: Path, seeds: int) -> Iterator[Row]:
         settings[f"Gaussian, {n_cells:,}"] = [partial(gaussian_population, n_cells)]
         settings[f"Poisson, {n_cells:,}"] = [partial(poisson_population, n_cells)]
     for name, makers in settings.items():
-        for k, factor in ((2, 10), (3, 4), (8, 1), (None, 1)):
-            yield null_row(name, makers, k, max(1, seeds * factor // len(makers)))
+        for k, factor in ((2, 5), (3, 2), (8, 1), (None, 1)):
+            yield null_row(name, makers, k, seeds * factor)
 
 
 def typed_data(data: Path) -> Iterator[tuple[str, AnnData, pd.Series, int]]:
     """The two data sets with known types, and the K for each."""
     for name, column, k in (("pbmc_facs", "subpop", 5), ("pbmc3k", "cell_type", 6)):
         adata = scsel.tl.preprocess(sc.read_h5ad(data / f"{name}.h5ad"), copy=True)
-        yield name, adata, adata.obs[column][adata.obs["scsel_qc"]], k
+        yield name, adata, adata.obs[column], k
 
 
 def methods(data: Path, seeds: int) -> Iterator[Row]:
-    """Share of pairs rejected by each method, in one population (K = 3) and between types."""
-    populations, typed = sorted_populations(data), list(typed_data(data))
-    for method, leiden in (("trace", 0), ("final", 0), ("holdout", 0), ("holdout", 1)):
-        tables = [
-            cluster(adata, method, None if leiden else 3, seed)
-            for adata in populations
-            for seed in range(seeds)
-        ]
-        row: Row = {
-            "method": method + ", Leiden" * leiden,
-            "one population": share(pd.concat(tables)["pval"].tolist()),
-            "one population, naive": share(pd.concat(tables)["pval_naive"].tolist()),
-        }
-        for name, adata, types, k in typed:
-            pvals, agreement = [], []
+    """Share of pairs rejected by each method: in one population (K = 3), and between types."""
+    names = ("trace", "final", "holdout")
+    nulls = {
+        "sorted cells": [(a, seed) for a in sorted_populations(data) for seed in range(seeds)],
+        "Poisson, 2,000": [(poisson_population(2000, seed), seed) for seed in range(2 * seeds)],
+    }
+    for name, runs in nulls.items():
+        row: Row = {"data": f"one population: {name}"}
+        for method in names:
+            table = pd.concat([cluster(adata, method, 3, seed) for adata, seed in runs])
+            row[method] = share(table["pval"].tolist())
+        yield row | {"ARI": ""}
+
+    for name, whole, types, k in typed_data(data):
+        for n_cells in (whole.n_obs, 2000):
+            pvals, agreement = defaultdict(list), defaultdict(list)
             for seed in range(seeds):
-                table = cluster(adata, method, None if leiden else k, seed)
-                labels = adata.obs["scsel"][types.index]
-                majority = pd.crosstab(labels, types).idxmax(axis=1).astype(str)
-                differ = table["cluster_a"].map(majority) != table["cluster_b"].map(majority)
-                pvals += table["pval"][differ].tolist()
-                agreement.append(adjusted_rand_score(types, labels))
-            row |= {name: share(pvals), f"ARI, {name}": f"{np.mean(agreement):.2f}"}
-        yield row
+                drawn = np.sort(np.random.default_rng(seed).permutation(whole.n_obs)[:n_cells])
+                adata = scsel.tl.preprocess(whole[drawn], copy=True)
+                for method in names:
+                    table = cluster(adata, method, k, seed)
+                    labels = adata.obs["scsel"].dropna()
+                    majority = pd.crosstab(labels, types[labels.index]).idxmax(axis=1).astype(str)
+                    differ = table["cluster_a"].map(majority) != table["cluster_b"].map(majority)
+                    pvals[method] += table["pval"][differ].tolist()
+                    agreement[method].append(adjusted_rand_score(types[labels.index], labels))
+            yield {
+                "data": f"different types: {name}, {n_cells:,} cells",
+                **{method: share(pvals[method]) for method in names},
+                "ARI": " / ".join(f"{np.mean(agreement[method]):.2f}" for method in names),
+            }
 
 
 def real_markers(data: Path, seeds: int) -> Iterator[Row]:
@@ -164,7 +171,7 @@ def real_markers(data: Path, seeds: int) -> Iterator[Row]:
             cluster(adata, "holdout", k, seed)
             for test, genes in markers(adata, with_scanpy=seed < 2).items():
                 counts[test] += map(len, genes)
-            home = pd.crosstab(adata.obs["scsel"][types.index], types).idxmax()
+            home = pd.crosstab(adata.obs["scsel"], types).idxmax()
             for gene, kind in CANONICAL[name].items():
                 ranked = adata.uns["rank_genes_groups"]["names"][home[kind]].tolist()
                 ranks[gene].append(ranked.index(gene) + 1)

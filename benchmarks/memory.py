@@ -87,6 +87,7 @@ def run(folder: Path, n_cells: int, lazy: bool) -> dict[str, object]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scratch", type=Path)
+    warnings.simplefilter("ignore")
     scratch = parser.parse_args().scratch
     cases = ((68_000, False), (1_000_000, True))
     print_table("Counts to markers, 20,000 genes.", (run(scratch, *case) for case in cases))

@@ -63,7 +63,8 @@ def final(rng: np.random.Generator) -> Iterator[Row]:
             partial(scsel.tl.test_clusters, adata, conditioning="final"),
             repeats=5 if n_cells == 2000 else 1,
         )
-        row = compared(f"{n_cells:,} x 20, spread {spread}", ours, peer, "200")
+        target = "200" if n_cells == 2000 else "none"
+        row = compared(f"{n_cells:,} x 20, spread {spread}", ours, peer, target)
         table = scsel.get.cluster_tests_df(adata)
         yield row | {
             "bounds": table["pval_is_bound"].sum(),

@@ -82,9 +82,11 @@ def block_of(chunk: Any, rows: slice) -> Block:
         dense = chunk[rows]
         present = dense != 0
         data = dense[present]
-        indices = np.broadcast_to(np.arange(dense.shape[1], dtype=np.uint32), dense.shape)[present]
+        indices = np.broadcast_to(np.arange(dense.shape[1], dtype=np.int32), dense.shape)[present]
         indptr = np.concatenate([[0], present.sum(axis=1).cumsum()])
-    return Block(data.astype(np.float64), indices.astype(np.uint32), indptr, int(chunk.shape[1]))
+    data = np.require(data, np.float32 if data.dtype == np.float32 else np.float64, ["C", "W"])
+    indices = np.require(indices, np.int32, ["C", "W"]).view(np.uint32)
+    return Block(data, indices, indptr, int(chunk.shape[1]))
 
 
 def apply_to_chunk(

@@ -24,7 +24,7 @@ class Sample:
         kept = gene_mask(matrix.var)[block.indices] & np.isfinite(block.data) & (block.data != 0)
         indptr = np.concatenate([[0], kept.cumsum()])[block.indptr]
         self._block = Block(block.data[kept], block.indices[kept], indptr, block.n_columns)
-        self.values = self._block.data
+        self.values = self._block.data.astype(float)
 
     @property
     def is_integer(self) -> bool:

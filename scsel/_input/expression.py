@@ -79,5 +79,4 @@ def _on_normalised(
     size_factors: np.ndarray,
     *rest: Any,
 ) -> Any:
-    values = layer_values(block, size_factors, is_gene).astype(np.float64)
-    return func(block._replace(data=values), *rest)
+    return func(block._replace(data=layer_values(block, size_factors, is_gene)), *rest)

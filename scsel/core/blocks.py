@@ -14,7 +14,7 @@ from .jit import kernel
 class Block(NamedTuple):
     """Rows in compressed form, with no column twice in a row."""
 
-    data: np.ndarray  # float64
+    data: np.ndarray  # float32 or float64; may be the user's own memory
     indices: np.ndarray  # uint32
     indptr: np.ndarray  # int64, from zero
     n_columns: int
@@ -27,7 +27,7 @@ def cell_totals(block: Block, is_gene: np.ndarray, is_mito: np.ndarray) -> np.nd
     for row in range(len(totals)):
         total = detected = mito = least = 0.0
         for entry in range(block.indptr[row], block.indptr[row + 1]):
-            gene, value = block.indices[entry], block.data[entry]
+            gene, value = block.indices[entry], np.float64(block.data[entry])
             if is_gene[gene]:
                 total += value
                 detected += value != 0.0
@@ -47,7 +47,7 @@ def group_moments(block: Block, groups: np.ndarray, n_groups: int) -> np.ndarray
             continue
         own = moments[group]
         for entry in range(block.indptr[row], block.indptr[row + 1]):
-            gene, value = block.indices[entry], block.data[entry]
+            gene, value = block.indices[entry], np.float64(block.data[entry])
             own[gene, 0] += value
             own[gene, 1] += value * value
             own[gene, 2] += value != 0.0
@@ -65,7 +65,7 @@ def group_products(
             continue
         own, cell = products[group], features[row]
         for entry in range(block.indptr[row], block.indptr[row + 1]):
-            gene, value = block.indices[entry], block.data[entry]
+            gene, value = block.indices[entry], np.float64(block.data[entry])
             for j in range(len(cell)):
                 own[gene, j] += value * cell[j]
     return products
@@ -82,7 +82,7 @@ def log_normalise(block: Block, size_factors: np.ndarray, wanted: np.ndarray) ->
         for count in range(len(small)):
             small[count] = np.log2(count / size_factor + 1.0)
         for entry in range(block.indptr[row], block.indptr[row + 1]):
-            value = block.data[entry]
+            value = np.float64(block.data[entry])
             if 0.0 <= value < len(small) and value == int(value):
                 values[entry] = small[int(value)] * wanted[block.indices[entry]]
             elif wanted[block.indices[entry]]:

@@ -63,7 +63,7 @@ def kmeans(
     work = points.size * n_clusters
     draw: Callable[[], Any] = partial(rng.choice, len(points), n_clusters, replace=False)
     planned = [draw() for _ in range(n_init)] if inits is None else list(inits)
-    threads_per_start = max(1, min(workers.n_threads // len(planned), work // THREAD_WORK // 4))
+    threads_per_start = max(1, min(workers.n_threads // len(planned), work // THREAD_WORK))
     run = partial(_run, points, tiles, max_iter, threads_per_start)
     starts = list(workers.for_work(work).map(run, planned, "k-means"))
 

@@ -11,14 +11,14 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-#: Cells in a strip, and rows of ``vectors`` that one call handles.
-LANES, ROWS = 16, 3
+#: Cells in a strip.
+LANES = 16
 
 
-def _strip_sums(squared_difference: bool) -> Any:
+def _strip_sums(n_rows: int, *, squared_difference: bool) -> Any:
     """Make ``f(tile, strip, vectors, row, out)``, for C-contiguous float64 arrays.
 
-    For the cells in ``tile[strip]`` (features x LANES) and ``vectors[row : row + ROWS]``, it sums
+    For the cells in ``tile[strip]`` (features x LANES) and ``vectors[row : row + n_rows]``, it sums
     squared differences or products over the features, into those rows and cells of ``out``.
     """
     vector = ir.VectorType(ir.DoubleType(), LANES)
@@ -30,20 +30,27 @@ def _strip_sums(squared_difference: bool) -> Any:
         )
         strip, row = args[1], args[3]
         integer = strip.type
-        n_rows, n_features = cgutils.unpack_tuple(builder, vectors.shape)
+        n_features = cgutils.unpack_tuple(builder, vectors.shape)[1]
         width = cgutils.unpack_tuple(builder, out.shape)[1]
 
         def lanes_at(array: Any, index: Any) -> Any:
             return builder.bitcast(builder.gep(array.data, [index]), vector.as_pointer())
 
-        # Past the last row, that row is done again.
-        last = builder.sub(n_rows, integer(1))
-        wanted = [builder.add(row, integer(offset)) for offset in range(ROWS)]
-        rows = [builder.select(builder.icmp_signed("<", r, last), r, last) for r in wanted]
+        pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        prefetch = builder.module.declare_intrinsic(
+            "llvm.prefetch", [pointer], ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        )
+        # Successive calls on a strip fetch alternate cache lines of the next one.
+        ahead = builder.mul(builder.and_(row, integer(1)), integer(LANES // 2))
+        ahead = builder.add(ahead, builder.mul(n_features, integer(LANES)))
+        rows = [builder.add(row, integer(offset)) for offset in range(n_rows)]
         totals = [cgutils.alloca_once_value(builder, vector([0.0] * LANES)) for _ in rows]
         with cgutils.for_range(builder, n_features) as loop:
             feature = builder.add(builder.mul(strip, n_features), loop.index)
-            cells = builder.load(lanes_at(tile, builder.mul(feature, integer(LANES))), align=8)
+            first = builder.mul(feature, integer(LANES))
+            cells = builder.load(lanes_at(tile, first), align=8)
+            upcoming = builder.bitcast(lanes_at(tile, builder.add(first, ahead)), pointer)
+            builder.call(prefetch, [upcoming, word(0), word(2), word(1)])
             for r, total in zip(rows, totals, strict=True):
                 index = builder.add(builder.mul(r, n_features), loop.index)
                 value = builder.load(builder.gep(vectors.data, [index]))
@@ -66,5 +73,6 @@ def _strip_sums(squared_difference: bool) -> Any:
     return intrinsic(resolve)
 
 
-strip_distances = _strip_sums(squared_difference=True)
-strip_products = _strip_sums(squared_difference=False)
+# Three rows at once fill the vector registers of most processors.
+distances_1, distances_2, distances_3 = (_strip_sums(n, squared_difference=True) for n in (1, 2, 3))
+products_1, products_3 = (_strip_sums(n, squared_difference=False) for n in (1, 3))

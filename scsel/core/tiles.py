@@ -8,7 +8,7 @@ into dot products, they survive a large offset in the data and keep ties in inte
 import numpy as np
 
 from .jit import kernel, leaf
-from .simd import LANES, ROWS, strip_distances, strip_products
+from .simd import LANES, distances_1, distances_2, distances_3, products_1, products_3
 
 STRIPS = 8
 TILE = STRIPS * LANES
@@ -33,10 +33,12 @@ def empty_tiles(n_tiles: int, n_features: int) -> np.ndarray:
 def load_tile(points: np.ndarray, cells: np.ndarray, tile: np.ndarray) -> None:
     """Fill ``tile`` with the first of ``cells``. If they are too few, the last one repeats."""
     for strip in range(STRIPS):
-        for lane in range(LANES):
-            cell = points[cells[min(strip * LANES + lane, len(cells) - 1)]]
-            for j in range(len(cell)):
-                tile[strip, j, lane] = cell[j]
+        for first in range(0, points.shape[1], 64):  # so that the writes stay in the first cache
+            part = tile[strip, first : first + 64]
+            for lane in range(LANES):
+                cell = points[cells[min(strip * LANES + lane, len(cells) - 1)], first:]
+                for j in range(len(part)):
+                    part[j, lane] = cell[j]
 
 
 @kernel
@@ -52,17 +54,25 @@ def make_tiles(points: np.ndarray) -> np.ndarray:
 @leaf
 def tile_distances(tile: np.ndarray, centroids: np.ndarray, distances: np.ndarray) -> None:
     """Write the squared distances, centroids x cells."""
+    rest = len(centroids) % 3
     for strip in range(STRIPS):
-        for row in range(0, len(centroids), ROWS):
-            strip_distances(tile, strip, centroids, row, distances)
+        for row in range(0, len(centroids) - rest, 3):
+            distances_3(tile, strip, centroids, row, distances)
+        if rest == 2:
+            distances_2(tile, strip, centroids, len(centroids) - 2, distances)
+        elif rest == 1:
+            distances_1(tile, strip, centroids, len(centroids) - 1, distances)
 
 
 @leaf
 def tile_projections(tile: np.ndarray, directions: np.ndarray, projections: np.ndarray) -> None:
     """Write the dot products, directions x cells."""
+    in_threes = len(directions) - len(directions) % 3
     for strip in range(STRIPS):
-        for row in range(0, len(directions), ROWS):
-            strip_products(tile, strip, directions, row, projections)
+        for row in range(0, in_threes, 3):
+            products_3(tile, strip, directions, row, projections)
+        for row in range(in_threes, len(directions)):
+            products_1(tile, strip, directions, row, projections)
 
 
 @leaf
