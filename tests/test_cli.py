@@ -108,6 +108,13 @@ def test_real_files(name, data_dir, tmp_path):
     assert len(scsel.get.cluster_tests_df(anndata.read_h5ad(tmp_path / "out.h5ad"))) == 3
 
 
+def test_several_genomes(data_dir, tmp_path, capsys):
+    source = data_dir / "10x/1.2.0/multiple_genomes.h5"
+    assert run(source, tmp_path / "out.h5ad") == 1
+    assert "--genome" in capsys.readouterr().err
+    assert run(source, tmp_path / "out.h5ad", "--genome", "hg19_chr21", "--sigma", "1") == 0
+
+
 def test_demo(tmp_path, capsys):
     assert main(["demo", "-o", str(tmp_path)]) == 0
     printed = capsys.readouterr().out

@@ -92,6 +92,12 @@ def test_degenerate_data(rng):
     refused(wide, lambda adata: tl.test_clusters(adata, covariance="pair"), "limit of 5,000")
 
 
+def test_more_dimensions_than_cells_is_named(rng):
+    adata = clustered(rng.normal(size=(100, 80)), 2, holdout=True)
+    with pytest.warns(scsel.ScselWarning, match="no power"):
+        tl.test_clusters(adata)
+
+
 def test_a_cluster_of_one_cell(rng):
     points = rng.normal(size=(40, 2))
     points[0] = 50
@@ -122,6 +128,14 @@ def test_missing_steps(counts):
     refused(counts, lambda adata: tl.rank_genes_groups(adata, groups=["B"]), "no cluster 'B'")
     refused(counts, lambda adata: tl.rank_genes_groups(adata, key_added="scsel"), "overwritten")
     refused(counts, lambda adata: tl.rank_genes_groups(adata, sigma=1), "without holdout")
+
+
+def test_clustering_again_after_the_record_was_lost(counts):
+    tl.selective_kmeans(counts, 3, holdout=True)
+    counts.uns.clear()
+    refused(counts, tl.test_clusters, "no record")
+    tl.selective_kmeans(counts, 2)
+    assert "scsel_holdout" not in counts.obs
 
 
 def test_foreign_labels(counts):

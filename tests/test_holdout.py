@@ -48,7 +48,7 @@ def test_pair_pvalue_is_the_weighted_tail(spread, depth, rng):
     strata = [(np.flatnonzero(labels == 0), np.flatnonzero(labels == 1))]
     assert (row["n_a"], row["n_b"]) == tuple(map(len, strata[0]))
     if depth:
-        strata = split_by_depth(*strata[0], adata.obs["d"].to_numpy()[held])
+        strata = split_by_depth(*strata[0], adata.obs["d"].to_numpy()[held], 4)
         assert len(strata) > 1
 
     nu, noise = np.zeros(len(points)), np.zeros((len(points), 4, 4))

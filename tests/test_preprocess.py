@@ -76,7 +76,7 @@ def test_qc_follows_the_mad_rules(counts):
 @pytest.mark.parametrize("in_column", [False, True])
 def test_mitochondrial_names(names, in_column, counts):
     decoys = ["MT1A", "MTOR", "MT2A", "Mt1", "MTRNR2L8", "COMT-AS1", "MT1A-1", "G7", "G7"]
-    symbols = [*decoys, *counts.var_names[len(decoys) : -4], *(["X"] + names)[-4:]]
+    symbols = [*decoys, *counts.var_names[len(decoys) : -4], *["X", *names][-4:]]
     counts.var_names = [f"ENSG{j:011}" for j in range(120)] if in_column else symbols
     if in_column:
         counts.var["symbol"] = symbols

@@ -12,8 +12,7 @@ OPTIONS = {"trace": {"n_init": 2}, "final": {"conditioning": "final"}, "holdout"
 
 
 def round_trip(adata, path):
-    with anndata.settings.override(allow_write_nullable_strings=True):
-        getattr(adata, f"write_{path.suffix[1:]}")(path)
+    getattr(adata, f"write_{path.suffix[1:]}")(path)
     return getattr(anndata, f"read_{path.suffix[1:]}")(path)
 
 

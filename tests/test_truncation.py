@@ -1,5 +1,7 @@
 """Truncation sets against re-running the clustering along the line."""
 
+import tracemalloc
+
 import numpy as np
 import oracle
 import pytest
@@ -197,6 +199,18 @@ def test_results_do_not_depend_on_threads(options, rng, monkeypatch):
         scsel.tl.selective_kmeans(adata, 7, use_rep="X", max_iter=8, sigma=1, **options)
         results.append(adata.uns["scsel"])
     assert_same(*results)
+
+
+def test_memory_does_not_grow_with_the_distances_of_all_iterations(rng):
+    points = rng.normal(size=(30_000, 8))
+    scsel.tl.test_clusters(clustered(points[:50], 3), sigma=1)
+    tracemalloc.start()
+    adata = clustered(points, 12, max_iter=60)
+    scsel.tl.test_clusters(adata, sigma=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert adata.uns["scsel"]["trace"]["n_assignments"][0] == 61
+    assert peak < 0.1 * (30_000 * 12 * 61 * 8)
 
 
 def test_large_data_are_screened_without_loss(rng):

@@ -30,7 +30,9 @@ def check_key_is_free(adata: AnnData, key: str) -> None:
     record = fields.read_record(adata, key)
     if record is not None and "labels" in record:
         return
-    taken = [f"adata.obs[{name!r}]" for name in (key, f"{key}_holdout") if name in adata.obs]
+    # Columns under scsel's own name are its own, even if concatenating has dropped the record.
+    columns = () if key == "scsel" else (key, f"{key}_holdout")
+    taken = [f"adata.obs[{name!r}]" for name in columns if name in adata.obs]
     taken += [f"adata.uns[{key!r}]"] if key in adata.uns else []
     if taken:
         raise ValueError(

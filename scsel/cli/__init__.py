@@ -74,6 +74,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--max-iter", type=int, default=300, metavar="N", help="updates per start (default: 300)")
     add("--sigma", type=_sigma, help="the noise: a number, median or sample")
     add("--covariance", choices=["pair"], help="estimate the noise from each pair's cells")
+    add("--genome", help="the genome to read from a Cell Ranger .h5 file with several")
     add("--layer", help="the layer with the counts")
     add("--use-raw", action="store_true", help="take the counts from .raw")
     add("--use-rep", metavar="KEY", help="cluster this embedding and skip the preprocessing")

@@ -12,10 +12,12 @@ from .. import ScselWarning, datasets, get, tl
 from . import files
 
 
-def run(source: Path, output: Path, force: bool, n_clusters: int, **options: Any) -> None:
+def run(
+    source: Path, output: Path, force: bool, genome: str | None, n_clusters: int, **options: Any
+) -> None:
     """Cluster and test the counts in ``source``, print the results and save them."""
     files.check_output(output, force)
-    adata = files.read(source)
+    adata = files.read(source, genome)
     tl.selective_kmeans(adata, n_clusters, **options)
     _print_tests(adata)
     if options["holdout"] and adata.X is not None:

@@ -16,30 +16,32 @@ _FORMATS = "an .h5ad file, a zarr store, or Cell Ranger's .h5 file or matrix fol
 _MATRIX_FOLDERS = [".", "filtered_feature_bc_matrix", "filtered_gene_bc_matrices/*", "*"]
 
 
-def read(path: Path) -> AnnData:
+def read(path: Path, genome: str | None) -> AnnData:
     """Read counts, with one kind of error for every way in which that can fail."""
     if not path.exists():
         raise ValueError(f"{path} does not exist. Pass {_FORMATS}.")
-    reader = _reader(path)
+    reader = _reader(path, genome)
     try:
         return reader()
     except MemoryError:
         raise
     except Exception as error:  # the readers raise a dozen types for a damaged file
+        if "more than one genome" in str(error):
+            raise ValueError(f"{error} Name one with --genome.") from error
         raise ValueError(
             f"{path} cannot be read ({type(error).__name__}: {error}). It may be truncated, or not "
             f"what its name says. Copy it again, or pass {_FORMATS}."
         ) from error
 
 
-def _reader(path: Path) -> Callable[[], AnnData]:
+def _reader(path: Path, genome: str | None) -> Callable[[], AnnData]:
     import scanpy as sc
 
     readers = getattr(sc, "io", sc)  # where scanpy 1.13 moved them
     if path.is_file() and path.suffix.lower() == ".h5ad":
         return lambda: anndata.read_h5ad(path)
     if path.is_file() and path.suffix.lower() == ".h5":
-        return lambda: _with_unique_genes(readers.read_10x_h5(path))
+        return lambda: _with_unique_genes(readers.read_10x_h5(path, genome=genome))
     if any((path / marker).exists() for marker in ("zarr.json", ".zgroup")):
         return lambda: anndata.read_zarr(path)
     root = path.parent if path.name.startswith("matrix.mtx") else path

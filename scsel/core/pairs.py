@@ -94,7 +94,7 @@ def holdout_tests(
 
     def test(pair: Pair) -> None:
         sides = np.flatnonzero(labels == pair.a), np.flatnonzero(labels == pair.b)
-        strata = [sides] if depth is None else split_by_depth(*sides, depth)
+        strata = [sides] if depth is None else split_by_depth(*sides, depth, points.shape[1])
         pair.statistic, pair.law, velocities = compare_strata(points, strata, noise)
         groups = [
             Group(points[cells], label, velocity)

@@ -15,14 +15,20 @@ from .tails import ChiLaw
 Stratum = tuple[np.ndarray, np.ndarray]
 
 
-def split_by_depth(first: np.ndarray, second: np.ndarray, depth: np.ndarray) -> list[Stratum]:
+def split_by_depth(
+    first: np.ndarray, second: np.ndarray, depth: np.ndarray, n_features: int
+) -> list[Stratum]:
     """Cut ``n`` cells into about ``n^(1/3)`` equal strata, and keep those with both clusters.
 
-    What is left of the trend within strata then shrinks faster than the standard error.
+    What is left of the trend within strata then shrinks faster than the standard error. A rare
+    type may lie in one stratum, whose size caps the squared statistic, so strata are kept to
+    three times the null expectation of that, which is the number of features. But no stratum
+    is more than half of the cells.
     """
     own, other = depth[first], depth[second]
     ordered = np.sort(np.concatenate([own, other]))
-    size = len(ordered) / round(len(ordered) ** (1 / 3))
+    n_strata = max(2, min(round(len(ordered) ** (1 / 3)), len(ordered) // (3 * n_features)))
+    size = len(ordered) / n_strata
     # One stratum is centred where the clusters would meet if depth alone told them apart.
     meeting = len(own) if np.median(own) <= np.median(other) else len(other)
     edges = ordered[np.arange((meeting + size / 2) % size, len(ordered) - 1, size).astype(int)]

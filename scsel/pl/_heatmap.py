@@ -130,6 +130,6 @@ def _annotate(ax: Axes, log10_pvals: np.ndarray, bounds: np.ndarray) -> None:
         if row != column:
             text = "<1e-99" if value < -99 else "≤" * bool(bounds[row, column]) + format_pval(value)
             ax.text(
-                column, row, text, ha="center", va="center", fontsize=min(10, cell_points / 3.8),
+                column, row, text, ha="center", va="center", fontsize=min(10, cell_points / 4.4),
                 color="white" if value <= -3 else "black", in_layout=False,
             )  # fmt: skip

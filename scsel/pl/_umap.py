@@ -77,7 +77,7 @@ def umap(
         halo = [patheffects.withStroke(linewidth=2.5, foreground="white")]
         for code, name in zip(present, names, strict=True):
             ax.annotate(
-                name, np.median(layout[codes == code], axis=0), ha="center", va="center",
+                name, tuple(np.median(layout[codes == code], axis=0)), ha="center", va="center",
                 weight="bold", path_effects=halo, parse_math=False,
             )  # fmt: skip
     return finish(ax, show)

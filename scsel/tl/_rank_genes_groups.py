@@ -16,7 +16,7 @@ from .._input.noise import Covariance, Sigma, read_noise
 from .._settings import workers
 from .._store.ranking import check_ranking_key, save_ranking
 from .._warnings import warn
-from ..core.contrasts import MIN_CELLS, summarise
+from ..core.contrasts import MIN_CELLS, Contrast, summarise
 from ..core.corrections import adjust
 from ..core.genes import HoldoutGeneTest, TracedGeneTest
 from ..core.lloyd import Trace
@@ -200,9 +200,10 @@ def _test_genes(
             test = HoldoutGeneTest(points, labels, tested[labelled], record.selection)
         features = np.zeros((len(labelled), test.features.shape[1]))
         features[labelled] = test.features
-        contrasts = summarise(
+        contrasts: Iterable[Contrast] = summarise(
             expression.sum, n_features, record.labels, tested, features, chosen, against
         )
+        contrasts = workers().progress(contrasts, len(chosen), "clusters")
         rows = [(*test(contrast), contrast.means, contrast.shares) for contrast in contrasts]
     return [np.array(column) for column in zip(*rows, strict=True)]
 

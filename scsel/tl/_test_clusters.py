@@ -117,6 +117,11 @@ def test_clusters(
     params |= {name: value for name, value in given.items() if value is not None}
 
     _warn_of_gaps(pairs, names)
+    if noise.is_estimated and len(points) < 2 * points.shape[1]:
+        warn(
+            f"With {len(points)} cells to estimate a covariance in {points.shape[1]} dimensions, "
+            "the test has almost no power. Cluster a smaller embedding, or pass sigma."
+        )
     adata = adata.copy() if copy else adata
     save_pair_tests(adata, key, pairs, names, params)
     return adata if copy else None

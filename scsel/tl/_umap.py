@@ -57,13 +57,16 @@ def umap(
     if len(points) < 4:
         raise ValueError(f"Too few cells for a UMAP: {len(points)}. Use at least 4.")
 
+    layout = np.full((adata.n_obs, 2), np.nan, np.float32)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ImportWarning)  # about its optional TensorFlow part
+        # These concern umap's optional TensorFlow part and its own defaults.
+        warnings.simplefilter("ignore", ImportWarning)
+        warnings.filterwarnings("ignore", category=FutureWarning, module="umap")
         from umap import UMAP
 
-    model = UMAP(min(n_neighbors, len(points) - 1), min_dist=min_dist, random_state=seed, n_jobs=1)
-    layout = np.full((adata.n_obs, 2), np.nan, np.float32)
-    layout[usable] = model.fit_transform(points)
+        n_neighbors = min(n_neighbors, len(points) - 1)
+        model = UMAP(n_neighbors, min_dist=min_dist, random_state=seed, n_jobs=1)
+        layout[usable] = model.fit_transform(points)
 
     adata = adata.copy() if copy else adata
     theirs, ours = adata.obsm.get("X_umap"), adata.obsm.get(fields.UMAP)
