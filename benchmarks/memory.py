@@ -2,7 +2,7 @@
 
 Usage: python benchmarks/memory.py SCRATCH_DIR
 
-The simulated counts take about 2 GB in SCRATCH_DIR. Each case runs in a process of its own.
+The simulated counts take about 1.2 GB in SCRATCH_DIR. Each case runs in a process of its own.
 """
 
 import argparse

@@ -26,12 +26,13 @@ def read(path: Path, genome: str | None) -> AnnData:
     except MemoryError:
         raise
     except Exception as error:  # the readers raise a dozen types for a damaged file
+        remedy = (
+            f"It may be truncated, or not what its name says. Copy it again, or pass {_FORMATS}."
+        )
         if "more than one genome" in str(error):
-            raise ValueError(f"{error} Name one with --genome.") from error
-        raise ValueError(
-            f"{path} cannot be read ({type(error).__name__}: {error}). It may be truncated, or not "
-            f"what its name says. Copy it again, or pass {_FORMATS}."
-        ) from error
+            remedy = "If it is Cell Ranger's, name a genome with --genome."
+        cause = f"{type(error).__name__}: {error}"
+        raise ValueError(f"{path} cannot be read ({cause}). {remedy}") from error
 
 
 def _reader(path: Path, genome: str | None) -> Callable[[], AnnData]:
