@@ -123,7 +123,7 @@ def test_forms_agree(form, counts, tmp_path):
 def test_x_in_any_form_can_be_clustered(form, counts, tmp_path):
     adata, _ = FORMS[form](counts.copy(), tmp_path)
     for each in (adata, counts):
-        scsel.tl.selective_kmeans(each, 3, use_rep="X", holdout=True)
+        scsel.tl.selective_kmeans(each, 3, use_rep="X", holdout=True, sigma=1)
     assert_same(adata.uns["scsel"], counts.uns["scsel"])
 
 
