@@ -20,6 +20,8 @@ def run(
     adata = files.read(source, genome)
     tl.selective_kmeans(adata, n_clusters, **options)
     _print_tests(adata)
+    if not options["holdout"] and options["conditioning"] == "trace":
+        print("\nThe paper's test misses many real differences. --holdout has more power.")
     if options["holdout"] and adata.X is not None:
         # A ranking that came with the file is the user's.
         key = "scsel_markers" if "rank_genes_groups" in adata.uns else "rank_genes_groups"
