@@ -70,4 +70,4 @@ def truncation_set(
     """
     tests = read_pair_tests(adata, key)
     pair = find_truncated_pair(tests, cluster_a, cluster_b)
-    return tests.inside[tests.inside[:, 0] == pair, 1:]
+    return tests.sets_of(pair)[0]

@@ -25,12 +25,20 @@ class PairTests:
     inside: np.ndarray  # rows of (pair, low, high)
     unexplored: np.ndarray
 
+    def sets_of(self, pair: int) -> tuple[np.ndarray, np.ndarray]:
+        """One pair's truncation set, and what its search left unexplored."""
+        inside, unexplored = (
+            rows[rows[:, 0] == pair, 1:] for rows in (self.inside, self.unexplored)
+        )
+        return inside, unexplored
+
 
 def save_pair_tests(
     adata: AnnData, key: str, pairs: list[Pair], names: dict[int, str], params: dict[str, Any]
 ) -> None:
     """Add the tests and their matrices to the record of the clustering."""
     log_pval = np.array([pair.log_pval for pair in pairs], float)
+    log_adjusted = log_holm(log_pval)
     log_naive = np.array([pair.log_pval_naive for pair in pairs], float)
     columns = {
         name: np.array([getattr(pair, name) for pair in pairs], int)
@@ -40,8 +48,8 @@ def save_pair_tests(
         "null_scale": np.array([pair.law.scale for pair in pairs], float),
         "pval": np.exp(log_pval),
         "log10_pval": log_pval / np.log(10),
-        "pval_adj": np.exp(log_holm(log_pval)),
-        "log10_pval_adj": log_holm(log_pval) / np.log(10),
+        "pval_adj": np.exp(log_adjusted),
+        "log10_pval_adj": log_adjusted / np.log(10),
         "pval_naive": np.exp(log_naive),
         "log10_pval_naive": log_naive / np.log(10),
         "pval_is_bound": np.array([pair.is_bound for pair in pairs], bool),

@@ -91,9 +91,10 @@ def holdout_tests(
     """
     pairs = _measure(points, labels, len(rule.centroids), noise)
     tested = [pair for pair in pairs if pair.statistic > 0]
+    members = [np.flatnonzero(labels == k) for k in range(len(rule.centroids))]
 
     def test(pair: Pair) -> None:
-        sides = np.flatnonzero(labels == pair.a), np.flatnonzero(labels == pair.b)
+        sides = members[pair.a], members[pair.b]
         strata = [sides] if depth is None else split_by_depth(*sides, depth, points.shape[1])
         pair.statistic, pair.law, velocities = compare_strata(points, strata, noise)
         groups = [

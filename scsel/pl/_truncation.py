@@ -55,8 +55,7 @@ def truncation(
     pair = find_truncated_pair(tests, cluster_a, cluster_b)
     row = {name: values[pair] for name, values in tests.columns.items()}
     law, observed = ChiLaw(row["null_scale"], int(tests.params["df"])), row["statistic"]
-    inside = tests.inside[tests.inside[:, 0] == pair, 1:]
-    unexplored = tests.unexplored[tests.unexplored[:, 0] == pair, 1:]
+    inside, unexplored = tests.sets_of(pair)
 
     ax = axes_or_new(ax, (6.4, 4.4))
     end = 1.15 * max(observed, law.mode + 4 * law.scale)
