@@ -88,7 +88,7 @@ def splits_df(adata: AnnData, *, key: str = "scsel_merged") -> pd.DataFrame:
         with the sides at 0 and 1; ``n_batches``; ``too_small``, the clusters that were joined to
         their nearest; a ``gene``, if the PCA's loadings show that the direction is mostly one; and
         a ``note`` if ``pval`` is 1 because of a "bridge" of cells between the sides, their
-        "overlap", or "no shared batch".
+        "overlap", a valley that is only "grain" (finer than the noise), or "no shared batch".
     """
     tree = read_tree(adata, key)
     splits, names = tree.splits, np.array(tree.names, object)

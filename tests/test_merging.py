@@ -373,3 +373,37 @@ def test_a_dimension_without_a_difference_may_still_cancel_noise(rng):
     points[:, :2] += 8 * rng.normal(size=(400, 1))
     points[:, 0] += 12 * labels
     assert n_groups(points, labels) == 2
+
+
+def embedded_counts(rng, n_cells, n_genes, depth, spread):
+    shares = rng.lognormal(0, 1.5, n_genes)
+    depths = depth * rng.lognormal(0, spread, (n_cells, 1))
+    counts = rng.poisson(depths * shares / shares.sum()).astype(np.float32)
+    values = np.log1p(1e4 * counts / np.maximum(counts.sum(axis=1, keepdims=True), 1))
+    return sc.pp.pca(values, 50, svd_solver="covariance_eigh"), counts
+
+
+def test_the_gap_between_no_count_and_one_is_grain(rng):
+    points, counts = embedded_counts(rng, 20_000, 100, 150, 0.3)
+    detected = counts[:, np.abs((counts > 0).mean(axis=0) - 0.5).argmin()] > 0
+    for evidence in ("gap", "shoulder"):
+        adata = merged(points, detected, evidence=evidence)
+        split = get.splits_df(adata, key="k_merged").iloc[0]
+        assert split["depth"] > 0.9
+        assert (split["note"], split["pval"], split["significant"]) == ("grain", 1, False)
+    assert "finer than the noise" in pl.split(adata, key="k_merged", show=False).get_title()
+    assert n_groups(points, 12) == 1
+
+
+def test_a_type_without_a_marker_is_flat_but_no_grain(rng):
+    points, labels = rng.normal(size=(20_000, 10)), np.arange(20_000) % 2
+    points[:, 0] = labels * (6 + points[:, 0])
+    assert n_groups(points, labels) == 2
+
+
+def test_types_that_a_pca_of_few_cells_flattens_are_no_grain(rng):
+    values, labels = rng.normal(size=(400, 3000)), np.arange(400) % 2
+    values[:, :81] += labels[:, None]
+    points = sc.pp.pca(values, 50)
+    assert points[labels == 1, 0].std() < points[:, 25].std() / 2
+    assert n_groups(points, labels) == 2

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..core.merging.tree import EDGES, Tree
+from ..core.merging.splits import EDGES
+from ..core.merging.tree import Tree
 from . import fields
 from .pair_tests import as_table
 from .ranking import retire_rankings

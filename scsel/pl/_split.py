@@ -8,6 +8,12 @@ from .._input import arguments
 from .._input.results import read_tree
 from ._style import BLUE, RED, axes_or_new, finish, format_pval, shorten
 
+_CAUSES = {
+    "bridge": "a bridge joins the sides",
+    "grain": "finer than the noise",
+    "overlap": "the sides overlap",
+}
+
 
 def split(
     adata: AnnData,
@@ -86,7 +92,7 @@ def split(
     if parent >= 0 and stored.splits["log10_pval_adj"][parent] > np.log10(stored.params["alpha"]):
         verdict = "below a split that failed"
     elif row["note"]:
-        verdict = "a bridge joins the sides" if row["note"] == "bridge" else "the sides overlap"
+        verdict = _CAUSES.get(row["note"], row["note"])
     ax.set_title(f"Split {node} ({row['evidence']}): {verdict}", fontsize=11)
     legend = ax.legend(
         loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2, frameon=False, fontsize=8,

@@ -17,22 +17,25 @@ BRIDGE = 0.6
 def has_bridge(views: list[Leaves], high: np.ndarray, leaves: np.ndarray, *, clearly: bool) -> bool:
     """Whether any of the nearest pairs of leaves across a split is joined in every view."""
 
-    def is_joined(view: Leaves, pair: tuple[int, int]) -> bool:
+    def is_bridge(view: Leaves, pair: tuple[int, int]) -> bool:
         fitted = view.between(*pair)
-        return fitted is not None and _is_joined(fitted[2], clearly=clearly)
+        if fitted is None:
+            return False
+        thirds = fitted[2][:, LOW:HIGH].sum(axis=0).reshape(3, -1).sum(axis=1)
+        return is_joined(thirds, clearly=clearly)
 
     pairs = views[0].nearest_across(high, leaves)
-    return any(all(is_joined(view, pair) for view in views) for pair in pairs)
+    return any(all(is_bridge(view, pair) for view in views) for pair in pairs)
 
 
-def _is_joined(histogram: np.ndarray, *, clearly: bool) -> bool:
-    """Whether two leaves may be joined or, if ``clearly``, are so, by a standard error.
+def is_joined(thirds: np.ndarray, *, clearly: bool) -> bool:
+    """Whether two peaks may be joined or, if ``clearly``, are so, by a standard error.
 
     Only the stretch between their medians counts, in thirds, since even a curve is nearly straight
     there. The sides' geometric mean is what a steady rise would give, so a thin cluster that lies
     in a valley is no bridge to a dense one.
     """
-    first, middle, last = histogram[:, LOW:HIGH].sum(axis=0).reshape(3, -1).sum(axis=1)
+    first, middle, last = thirds
     expected = np.sqrt(first * last)
     if clearly:
         return bool(middle - np.sqrt(middle) > BRIDGE * (expected + np.sqrt(expected)))

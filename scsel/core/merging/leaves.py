@@ -61,6 +61,11 @@ class Leaves:
         """The sums of ``leaves`` together."""
         return reduce(add, (self.sums[leaf] for leaf in leaves))
 
+    def within(self, leaves: np.ndarray) -> np.ndarray:
+        """The covariance within ``leaves``."""
+        sums = [self.sums[leaf] for leaf in leaves]
+        return reduce(add, (own.scatter for own in sums)) / max(sum(own.df for own in sums), 1)
+
     def widen(self, axis: Axis) -> Axis:
         """An axis that was fitted here, for the cells' own coordinates."""
         vector = np.zeros(len(self._centre))

@@ -1,7 +1,6 @@
 """Choosing how to split a set of leaves, on the training cells alone."""
 
-from functools import reduce
-from operator import add, attrgetter
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -87,10 +86,9 @@ def _promising(training: Leaves, leaves: np.ndarray, n_candidates: int) -> np.nd
         return sides
     # From the sums alone: the margin between the sides' centroids, in units of the leaves' own
     # spread, along the direction that the covariance of the whole node gives.
-    sums, centroids = [training.sums[leaf] for leaf in leaves], training.centroids[leaves]
-    sizes = np.array([own.counts.sum() for own in sums])
-    within = reduce(add, (own.scatter for own in sums)) / max(sum(own.df for own in sums), 1)
-    within, _ = shrink(within, sizes.sum())
+    centroids = training.centroids[leaves]
+    sizes = np.array([training.sums[leaf].counts.sum() for leaf in leaves])
+    within, _ = shrink(training.within(leaves), sizes.sum())
     n_high, centroids = sides @ sizes, centroids - sizes @ centroids / sizes.sum()
     covariance = within + (centroids.T * sizes) @ centroids / sizes.sum()
     vectors = np.linalg.solve(covariance, ((sides * sizes) @ centroids).T).T

@@ -1,0 +1,120 @@
+"""Testing the splits of one node on the held-out cells."""
+
+from dataclasses import dataclass, field
+from itertools import islice
+
+import numpy as np
+
+from ..comparisons.blocks import Cells
+from .bridges import has_bridge
+from .grain import is_grain, typical_noise
+from .leaves import Leaves, gather
+from .projection import Axis
+from .search import Choice
+from .tails import gap_log_pval, lower_peak, shoulder_log_pval
+from .windows import LOW, STEPS, count_windows
+
+#: The most splits of a node that are tested.
+N_TESTED = 3
+#: The bins in which the held-out cells are kept for plots. The windows end on their edges.
+EDGES = np.linspace(-1, 2, 6 * STEPS + 1)
+
+
+@dataclass
+class Split:
+    """Two groups of leaves and their test. On its axis, ``low`` is at 0 and ``high`` at 1."""
+
+    parent: int
+    low: np.ndarray
+    high: np.ndarray
+    kind: str = "gap"
+    note: str = ""  # why the p-value is 1, whatever the counts
+    windows: np.ndarray = field(default_factory=lambda: np.full((3, 2), np.nan))
+    counts: np.ndarray = field(default_factory=lambda: np.zeros(3, int))
+    histogram: np.ndarray = field(default_factory=lambda: np.zeros((2, len(EDGES) - 1), int))
+    vector: np.ndarray | None = None  # the direction
+    n_batches: int = 0
+    depth: float = np.nan
+    log_pval: float = 0.0
+    log_adjusted: float = 0.0
+
+
+class Tester:
+    """The training cells, the held-out cells and all cells, by leaf."""
+
+    def __init__(self, cells: Cells, rows: list[np.ndarray], centre: np.ndarray) -> None:
+        self._trained = [own[~cells.tested[own]] for own in rows]
+        self.training = gather(cells, self._trained, centre)
+        self._everyone = gather(cells, rows, centre)
+        self._cells, self._held_out = cells, [own[cells.tested[own]] for own in rows]
+
+    def test_best(self, choices: list[Choice], leaves: np.ndarray, parent: int) -> Split:
+        """Test the first few of ``choices`` that have no bridge, and keep the most significant.
+
+        The training cells fix the queue, and each place in it has its share of the level. So the
+        held-out cells may decide between them, and show bridges that the training cells miss.
+        """
+
+        def is_open(choice: Choice, views: list[Leaves], clearly: bool) -> bool:
+            return choice.kind != "gap" or not has_bridge(
+                views, choice.high, leaves, clearly=clearly
+            )
+
+        noise = typical_noise(self.training[0].within(leaves))
+        apart = (c for c in choices if c.is_between and is_open(c, self.training, clearly=True))
+        queue = (c for c in apart if not self._is_grain(c, leaves, noise))
+        turns = (
+            (n, c) for n, c in enumerate(queue, 1) if is_open(c, self._everyone, clearly=False)
+        )
+        splits = []
+        for turn, choice in islice(turns, N_TESTED):
+            splits.append(split := self._test(choice, leaves, parent))
+            # The shares 1/2, 1/6, 1/12, ... add up to 1. The last possible turn takes the rest.
+            factor = turn if turn == len(choices) else turn * (turn + 1)
+            split.log_adjusted = min(split.log_pval + np.log(factor), 0.0)
+        if splits:
+            return min(splits, key=lambda split: split.log_adjusted)
+        split = self._test(choices[0], leaves, parent)
+        split.log_pval = 0.0
+        cause = "grain" if self._is_grain(choices[0], leaves, noise) else "bridge"
+        split.note = split.note or (cause if choices[0].is_between else "overlap")
+        return split
+
+    def _is_grain(self, choice: Choice, leaves: np.ndarray, noise: float) -> bool:
+        if choice.axis is None or choice.windows is None:
+            return False
+        positions, _ = self._place(choice.axis, [self._trained[leaf] for leaf in leaves])
+        valley, scale = (choice.windows[1].mean() - LOW) / STEPS, np.linalg.norm(choice.axis.vector)
+        return is_grain(positions, valley, noise * float(scale), len(self._cells.points))
+
+    def _test(self, choice: Choice, leaves: np.ndarray, parent: int) -> Split:
+        """Count the held-out cells of ``leaves`` in the chosen windows."""
+        split = Split(parent, np.setdiff1d(leaves, choice.high), choice.high, choice.kind)
+        if choice.axis is None or choice.windows is None:
+            split.note = "no shared batch" if self._cells.n_batches > 1 else "same mean"
+            return split
+        rows = [[self._held_out[leaf] for leaf in side] for side in (split.low, split.high)]
+        sides = [self._place(choice.axis, own) for own in rows]
+        histogram = choice.axis.histogram(*sides[0]) + choice.axis.histogram(*sides[1])
+        counts = count_windows(histogram, choice.windows)
+        widths = np.diff(choice.windows).ravel()
+        split.windows, split.counts = (choice.windows - LOW) / STEPS, counts.sum(axis=0)
+        split.histogram = np.array([np.histogram(positions, EDGES)[0] for positions, _ in sides])
+        split.n_batches, split.vector = len(counts), choice.axis.vector
+        if choice.kind == "gap":
+            split.log_pval, (peak, width) = gap_log_pval(counts, widths), lower_peak(counts, widths)
+            expected = peak * widths[1] / width
+        else:
+            split.log_pval = shoulder_log_pval(counts)
+            expected = np.sqrt(counts[:, 0] * counts[:, 2]).sum()
+        split.depth = 1 - split.counts[1] / expected if expected > 0 else np.nan
+        return split
+
+    def _place(self, axis: Axis, leaves: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The positions and batches of the rows that count, a leaf at a time to save memory."""
+        positions, batches = [], []
+        for rows in leaves:
+            rows = rows[axis.slots[self._cells.batches[rows]] >= 0]
+            batches.append(self._cells.batches[rows])
+            positions.append(axis.place(self._cells.points[rows], batches[-1]))
+        return np.concatenate(positions), np.concatenate(batches)
