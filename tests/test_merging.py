@@ -375,16 +375,14 @@ def test_a_dimension_without_a_difference_may_still_cancel_noise(rng):
     assert n_groups(points, labels) == 2
 
 
-def embedded_counts(rng, n_cells, n_genes, depth, spread):
-    shares = rng.lognormal(0, 1.5, n_genes)
-    depths = depth * rng.lognormal(0, spread, (n_cells, 1))
-    counts = rng.poisson(depths * shares / shares.sum()).astype(np.float32)
+def embedded_counts(rng, depths, shares):
+    counts = rng.poisson(np.outer(depths, shares / shares.sum())).astype(np.float32)
     values = np.log1p(1e4 * counts / np.maximum(counts.sum(axis=1, keepdims=True), 1))
     return sc.pp.pca(values, 50, svd_solver="covariance_eigh"), counts
 
 
 def test_the_gap_between_no_count_and_one_is_grain(rng):
-    points, counts = embedded_counts(rng, 20_000, 100, 150, 0.3)
+    points, counts = embedded_counts(rng, rng.lognormal(5, 0.3, 20_000), rng.lognormal(0, 1.5, 100))
     detected = counts[:, np.abs((counts > 0).mean(axis=0) - 0.5).argmin()] > 0
     for evidence in ("gap", "shoulder"):
         adata = merged(points, detected, evidence=evidence)
@@ -407,3 +405,23 @@ def test_types_that_a_pca_of_few_cells_flattens_are_no_grain(rng):
     points = sc.pp.pca(values, 50)
     assert points[labels == 1, 0].std() < points[:, 25].std() / 2
     assert n_groups(points, labels) == 2
+
+
+def test_a_run_of_shallow_cells_is_no_shoulder(rng):
+    shares, is_shallow = rng.lognormal(0, 1.5, 500), np.arange(3000) % 3 == 0
+    depths = np.where(is_shallow, rng.lognormal(6.9, 0.5, 3000), rng.lognormal(7.6, 0.2, 3000))
+    split = get.splits_df(
+        merged(embedded_counts(rng, depths, shares)[0], depths < 1100, evidence="shoulder"),
+        key="k_merged",
+    ).iloc[0]
+    counts = split[["count_a", "count_valley", "count_b"]].to_numpy(int)
+    assert split["evidence"] == "shoulder"
+    assert shoulder_log_pval(counts[None]) < np.log(1e-3)
+    assert not split["significant"]
+
+
+def test_a_shoulder_holds_between_types_that_differ_in_noise(rng):
+    points, is_rare = rng.normal(size=(10_000, 30)), np.arange(10_000) < 1500
+    points[:, 1:] *= rng.lognormal(0.3 * is_rare, 0.3)[:, None]
+    points[is_rare, 0] += 3
+    assert n_groups(points, points[:, 0] > 2, evidence="shoulder") == 2

@@ -47,7 +47,7 @@ class Leaves:
         self._cells, self._rows, self._centre, self._columns = cells, rows, centre, columns
         self._sizes, square = np.array([len(own) for own in rows]), np.ix_(columns, columns)
         self.sums = [Sums(own.counts, own.totals[:, columns], own.products[square]) for own in sums]
-        self.centroids, _ = separate_batches(self.sums)
+        self.centroids, self._shifts = separate_batches(self.sums)
         self.distances = cdist(self.centroids, self.centroids)
         self.between = cache(self._fit_pair)
 
@@ -65,6 +65,14 @@ class Leaves:
         """The covariance within ``leaves``."""
         sums = [self.sums[leaf] for leaf in leaves]
         return reduce(add, (own.scatter for own in sums)) / max(sum(own.df for own in sums), 1)
+
+    def noise_of(self, rows: np.ndarray, leaf: int, vector: np.ndarray) -> np.ndarray:
+        """The squared distances of any ``rows`` from a leaf's centroid, across ``vector``."""
+        points = self._cells.points[rows].take(self._columns, axis=1)
+        origins = self._centre[self._columns] + self.centroids[leaf] + self._shifts
+        residuals = points - origins[self._cells.batches[rows]]
+        along = residuals @ vector
+        return np.einsum("ij,ij->i", residuals, residuals) - along**2 / (vector @ vector)
 
     def widen(self, axis: Axis) -> Axis:
         """An axis that was fitted here, for the cells' own coordinates."""

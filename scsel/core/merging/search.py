@@ -46,31 +46,32 @@ def _choices(
     training: Leaves, leaves: np.ndarray, kinds: list[str], n_candidates: int
 ) -> list[Choice]:
     cells, total = training.sample(leaves), training.total(leaves)
-    choices = []
+    choices: list[Choice] = []
     for is_high in _promising(training, leaves, n_candidates):
         high, sums = leaves[is_high], training.total(leaves[is_high])
         is_above = np.isin(cells.leaves, high)
-        fits = [fit_axis(cells, is_above, sums, total - sums)]
+        whole = fit_axis(cells, is_above, sums, total - sums)
+        fits = [(*whole, kinds)] if whole else []
         # Where a side is long, the direction between its nearest leaves finds the gap better.
         pair = training.nearest_across(high, leaves)[0]
         if len(leaves) > 2 and (local := training.between(*pair)):
             positions = local[0].place(cells.points, cells.batches)
             own = [np.flatnonzero(cells.leaves == leaf) for leaf in pair]
             positions[np.concatenate(own)] = local[1]
-            fits.append((local[0], positions))
-        found = [Choice(high, kind) for kind in kinds]
-        for axis, positions in filter(None, fits):
+            fits.append((local[0], positions, ["gap"]))
+        found = {kind: Choice(high, kind) for kind in kinds}
+        for axis, positions, sought in fits:
             sides, expected = [], np.zeros(1)
             for rows in (~is_above, is_above):
                 own_positions = positions[rows]
                 sides.append(axis.histogram(own_positions, cells.batches[rows]))
                 expected = expected + smooth(sides[-1], own_positions, cells.leaves[rows])
-            for index, kind in enumerate(kinds):
+            for kind in sought:
                 evidence, windows = choose_windows(expected, kind)
                 is_between = _parts_the_sides(sides, windows)
                 choice = Choice(high, kind, training.widen(axis), evidence, windows, is_between)
-                found[index] = max(found[index], choice, key=_MERIT)
-        choices += found
+                found[kind] = max(found[kind], choice, key=_MERIT)
+        choices += found.values()
     return choices
 
 

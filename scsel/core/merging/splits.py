@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from ..comparisons.blocks import Cells
+from ..comparisons.blocks import Cells, lay_out
 from .bridges import has_bridge
 from .grain import is_grain, typical_noise
 from .leaves import Leaves, gather
@@ -105,10 +105,32 @@ class Tester:
             split.log_pval, (peak, width) = gap_log_pval(counts, widths), lower_peak(counts, widths)
             expected = peak * widths[1] / width
         else:
-            split.log_pval = shoulder_log_pval(counts)
+            in_strata = self._count_in_strata(choice.axis, choice.windows, leaves)
+            split.log_pval = max(shoulder_log_pval(counts), shoulder_log_pval(in_strata))
             expected = np.sqrt(counts[:, 0] * counts[:, 2]).sum()
         split.depth = 1 - split.counts[1] / expected if expected > 0 else np.nan
         return split
+
+    def _count_in_strata(self, axis: Axis, windows: np.ndarray, leaves: np.ndarray) -> np.ndarray:
+        """The held-out cells in each window, within strata of noise.
+
+        Shallow cells lie apart from deep ones, so a run of them makes a shoulder. The embedding
+        does not hold their depth, but they also scatter more widely in all other directions.
+        """
+        rows = [self._held_out[leaf] for leaf in leaves]
+        rows = [own[axis.slots[self._cells.batches[own]] >= 0] for own in rows]
+        positions, batches = self._place(axis, rows)
+        noise = [
+            self.training[0].noise_of(*own, axis.vector) for own in zip(rows, leaves, strict=True)
+        ]
+        is_tested = np.ones(len(batches), bool)
+        cells = Cells(
+            positions, np.zeros_like(batches), 1, is_tested, batches, np.concatenate(noise)
+        )
+        layout = lay_out(cells, [0])
+        bins = np.floor(positions[layout.rows] * STEPS + LOW)[:, None]
+        is_inside = (bins >= windows[:, 0]) & (bins < windows[:, 1])
+        return np.add.reduceat(is_inside, layout.edges[:-1], dtype=int)
 
     def _place(self, axis: Axis, leaves: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The positions and batches of the rows that count, a leaf at a time to save memory."""
