@@ -215,6 +215,24 @@ def test_rare_types_stay_and_tiny_clusters_join_their_nearest(rng):
     assert get.splits_df(adata, key="k_merged")["too_small"].tolist() == ["tiny"]
 
 
+def test_a_type_in_tiny_pieces_is_judged_as_one(rng):
+    points, is_rare = rng.normal(size=(1000, 10)), np.arange(1000) < 100
+    points[is_rare] += 4
+    labels = np.where(is_rare, np.arange(1000) // 5, -1)
+    with pytest.warns(scsel.ScselWarning, match="too small to judge"):
+        groups = merged(points, labels).obs["k_merged"]
+    assert adjusted_rand_score(is_rare, groups) == 1
+
+
+def test_a_cluster_of_copies_joins_the_cells_that_it_repeats(rng):
+    types = np.repeat([0, 1, 2, 0], [200, 200, 200, 30])
+    points = rng.normal(size=(630, 5)) + 10 * types[:, None]
+    points[600:] = points[0]
+    with quiet():
+        groups = merged(points, np.r_[types[:600], np.full(30, 3)]).obs["k_merged"]
+    assert list(groups.cat.categories) == ["0+3", "1", "2"]
+
+
 @pytest.mark.parametrize("labels", [np.zeros(60, int), np.arange(60), np.arange(60) % 2])
 @pytest.mark.parametrize("spread", [0, 1])
 def test_nothing_to_split(labels, spread, rng, tmp_path):

@@ -18,8 +18,9 @@ from .._store.tree import check_merged_key, merged_key, pack_tree, save_tree
 from .._warnings import listed, warn
 from ..core.comparisons.blocks import Cells
 from ..core.holdout.split import draw_held_out_within
+from ..core.merging.hosts import MIN_HELD_OUT, MIN_TRAINING, find_hosts
 from ..core.merging.ties import dither, first_copies
-from ..core.merging.tree import MIN_HELD_OUT, MIN_TRAINING, Tree, grow_tree
+from ..core.merging.tree import Tree, grow_tree
 from ._gaps import BATCH_EFFECT
 
 
@@ -76,7 +77,7 @@ def merge_clusters(
         The copy, if one was asked for. Sets ``obs[key_added]``, with names such as ``"0+3+7"``,
         and ``uns[f"scsel_{key_added}"]["tree"]``, which :func:`scsel.get.splits_df`,
         :func:`scsel.pl.tree`, :func:`scsel.pl.split` and :func:`scsel.pl.heatmap` read. Clusters
-        of under about 10 cells are joined to their nearest, with a warning.
+        of under about 10 cells are joined to their nearest, large or small, with a warning.
     """
     arguments.check_anndata(adata, copy=copy)
     arguments.choice("evidence", evidence, ("gap", "shoulder"))
@@ -90,7 +91,8 @@ def merge_clusters(
     given = labels.categorical
     names, codes = list(labels.names.values()), given.codes[labels.labelled].astype(np.int64)
     kinds = ["gap", "shoulder"] if evidence == "shoulder" else ["gap"]
-    tree = grow_tree(_distinct_cells(labels, codes, generator), kinds, workers())
+    cells, hosts = _judged_cells(labels, codes, generator)
+    tree = grow_tree(cells, hosts, kinds, workers())
     genes = lone_genes(adata, labels.source.use_rep, [split.vector for split in tree.splits])
     holds = [split.log_adjusted / np.log(10) <= np.log10(alpha) for split in tree.splits]
     _warn_of_gaps(tree, names, holds)
@@ -111,9 +113,12 @@ def merge_clusters(
     return adata if copy else None
 
 
-def _distinct_cells(labels: Labels, codes: np.ndarray, rng: np.random.Generator) -> Cells:
-    """The cells that count, split into training and held-out ones."""
+def _judged_cells(
+    labels: Labels, codes: np.ndarray, rng: np.random.Generator
+) -> tuple[Cells, np.ndarray]:
+    """The cells that count, split into training and held-out ones, and each cluster's host."""
     points, batches, held_out = labels.source.points, labels.batches.codes, labels.source.held_out
+    everyone = Cells(points, codes, len(labels.names), np.ones(len(codes), bool), batches, None)
     kept = first_copies(points)
     if (n_copies := int((~kept).sum())) > 0:
         points, codes, batches = points[kept], codes[kept], batches[kept]
@@ -127,7 +132,8 @@ def _distinct_cells(labels: Labels, codes: np.ndarray, rng: np.random.Generator)
     tested = None if held_out is None else held_out[labels.labelled][kept]
     if tested is None or tested.all():
         tested = draw_held_out_within(codes, rng)
-    return Cells(dither(points, rng), codes, len(labels.names), tested, batches, None)
+    cells = Cells(dither(points, rng), codes, len(labels.names), tested, batches, None)
+    return cells, find_hosts(everyone, cells)
 
 
 def _cut(tree: Tree, holds: list[bool]) -> np.ndarray:
