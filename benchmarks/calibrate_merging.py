@@ -8,15 +8,17 @@ from typing import Any
 
 import numpy as np
 from anndata import AnnData
-from real_data import embed, kmeans, leiden, majority, pca
+from real_data import RECIPES, embed, kmeans, leiden, majority, pca, read
 from report import Row
+from scipy import sparse
 from scipy.spatial.distance import cdist
-from simulate import count_data, one_population
+from simulate import count_data, expression_profiles, one_population, poisson_counts
 from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 
 import scsel
 
+EVIDENCE = ("gap", "shoulder")
 SHAPES = ("Gaussian", "box", "line", "t3", "log-normal", "arc", "ring", "Poisson", "panel")
 
 
@@ -26,10 +28,15 @@ def n_merged(adata: AnnData, seed: int, **options: Any) -> int:
     return adata.obs["leiden_merged"].nunique()
 
 
-def _verdict(adata: AnnData, seed: int) -> tuple[bool, bool]:
-    is_split = n_merged(adata, seed) > 1
+def _verdict(adata: AnnData, seed: int, **options: Any) -> tuple[bool, bool]:
+    is_split = n_merged(adata, seed, **options) > 1
     held = scsel.get.splits_df(adata, key="leiden_merged").query("significant")
     return is_split, is_split and (held["gene"] == "").all()
+
+
+def _tally(verdicts: list[tuple[bool, bool]]) -> str:
+    split, silent = np.sum(verdicts, axis=0)
+    return f"{split if split == silent else f'{split} ({silent})'} / {len(verdicts)}"
 
 
 def merge_null(data: Path, seeds: int) -> Iterator[Row]:
@@ -54,17 +61,61 @@ def merge_null(data: Path, seeds: int) -> Iterator[Row]:
                     runs["Leiden"].append(_verdict(leiden(adata, seed), seed))
                 runs["k-means"].append(_verdict(kmeans(adata, (2, 4, 8, 12)[seed % 4], seed), seed))
             for method, verdicts in runs.items():
-                split, silent = np.sum(verdicts, axis=0)
-                text = f"{split}" if split == silent else f"{split} ({silent})"
-                row[f"{n_cells:,}, {method}"] = f"{text} / {len(verdicts)}"
+                row[f"{n_cells:,}, {method}"] = _tally(verdicts)
         yield row
+
+
+def merge_panels(data: Path, seeds: int) -> Iterator[Row]:
+    """One Poisson population with few genes, in 12 k-means clusters: the runs that are split."""
+    for n_genes, n_cells in product((60, 100, 200, 500), (3000, 30_000)):
+        runs = defaultdict(list)
+        for seed, recipe in product(range(seeds), RECIPES[:2]):
+            rng = np.random.default_rng([seed, 9])
+            depth, spread = (150, 1000)[seed % 2], (0.3, 0.6)[seed // 2 % 2]
+            adata = embed(count_data(n_cells, n_genes, 1, rng, depth, spread), recipe)
+            kmeans(adata, 12, seed)
+            for evidence in EVIDENCE:
+                runs[f"{evidence}, {recipe}"].append(_verdict(adata, seed, evidence=evidence))
+        yield {"genes": n_genes, "cells": f"{n_cells:,}"} | {
+            k: _tally(runs[k]) for k in sorted(runs)
+        }
+
+
+def merge_controls(data: Path, seeds: int) -> Iterator[Row]:
+    """The ERCC controls: the runs that are split."""
+    for recipe in RECIPES:
+        runs = defaultdict(list)
+        for name in ("klein", "svensson2"):
+            adata = embed(read(data, f"null_ercc_{name}"), recipe)
+            for seed in range(seeds):
+                leiden(adata, seed)
+                for evidence in EVIDENCE:
+                    runs[f"{name}, {evidence}"].append(_verdict(adata, seed, evidence=evidence))
+        yield {"recipe": recipe} | {column: _tally(own) for column, own in runs.items()}
+
+
+def merge_depths(data: Path, seeds: int) -> Iterator[Row]:
+    """A third of the cells is shallower, and of the same type or another: the runs that are split."""
+    for ratio in (1, 1.5, 2, 3):
+        runs = defaultdict(list)
+        for seed, (other, name) in product(range(seeds), enumerate(("one type", "two types"))):
+            rng = np.random.default_rng([seed, 10])
+            profiles, factor = expression_profiles(1000, 2, rng), np.sqrt(ratio)
+            parts = [
+                poisson_counts(profiles, np.full(size, kind), depth, rng)
+                for size, kind, depth in ((2000, 0, 300 * factor), (1000, other, 300 / factor))
+            ]
+            adata = leiden(embed(AnnData(sparse.vstack(parts, "csr"))), seed)
+            for evidence in EVIDENCE:
+                runs[f"{name}, {evidence}"].append(_verdict(adata, seed, evidence=evidence))
+        yield {"ratio of depths": ratio} | {column: _tally(own) for column, own in runs.items()}
 
 
 def merge_pieces(data: Path, seeds: int) -> Iterator[Row]:
     """Five types, cut into 15 pieces by k-means: runs with a false split, and with all five."""
     for shape, n_cells in product(("Gaussian", "box"), (500, 5000)):
         row: Row = {"types": shape, "cells": f"{n_cells:,}"}
-        for evidence in ("gap", "shoulder"):
+        for evidence in EVIDENCE:
             false = complete = 0
             for seed in range(seeds):
                 rng = np.random.default_rng([seed, 7])

@@ -196,8 +196,9 @@ def test_the_tree_does_not_depend_on_alpha_or_on_units(pieces):
     pd.testing.assert_frame_equal(get.splits_df(pieces, key="k_merged")[table.columns], table)
 
 
-def test_a_shoulder_is_no_gap(rng):
-    points, labels = rng.normal(size=(20_000, 3)), np.arange(20_000) < 2000
+@pytest.mark.parametrize("n_dimensions", [1, 3])
+def test_a_shoulder_is_no_gap(n_dimensions, rng):
+    points, labels = rng.normal(size=(20_000, n_dimensions)), np.arange(20_000) < 2000
     points[labels, 0] += 2.8
     labels = points[:, 0] > 2
     assert (n_groups(points, labels), n_groups(points, labels, evidence="shoulder")) == (1, 2)
@@ -415,6 +416,23 @@ def test_a_type_without_a_marker_is_flat_but_no_grain(rng):
     points, labels = rng.normal(size=(20_000, 10)), np.arange(20_000) % 2
     points[:, 0] = labels * (6 + points[:, 0])
     assert n_groups(points, labels) == 2
+
+
+@pytest.mark.parametrize("n_dimensions", [1, 20])
+def test_a_tight_type_beside_a_broad_one_is_no_grain(n_dimensions, rng):
+    points, is_tight = rng.normal(size=(20_000, n_dimensions)), np.arange(20_000) % 3 == 0
+    points[is_tight] *= 0.3
+    points[is_tight, 0] += 3
+    assert n_groups(points, is_tight) == 2
+
+
+def test_grain_is_found_where_the_direction_is_only_partly_the_gene(rng):
+    points, is_detected = rng.normal(size=(20_000, 10)), np.arange(20_000) % 3 > 0
+    points[:, 0] = is_detected * (2.5 + 0.5 * points[:, 0])
+    # The labels follow a second axis too, and so tilt the direction.
+    labels = points[:, 0] + points[:, 1] > 1
+    split = get.splits_df(merged(points, labels, evidence="shoulder"), key="k_merged").iloc[0]
+    assert split["note"] == "grain"
 
 
 def test_types_that_a_pca_of_few_cells_flattens_are_no_grain(rng):

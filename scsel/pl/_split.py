@@ -26,7 +26,8 @@ def split(
     """Draw the held-out cells along the direction of one split, with the three windows.
 
     The bar in each window is its mean height. A gap needs the middle bar below both others.
-    With batches, the cells are shifted so that the batches line up.
+    With batches, the cells are shifted so that the batches line up. A shoulder that shows here
+    may still fail, if it is one between noisier and quieter cells.
 
     Parameters
     ----------

@@ -53,7 +53,8 @@ def merge_clusters(
     evidence
         What keeps clusters apart. ``"gap"`` is a dip in density, as between distinct types.
         ``"shoulder"`` is also any departure from a log-concave density, as between CD4 and CD8
-        T cells; heavy tails and curved trajectories then count too.
+        T cells; curved trajectories and some heavy tails then count too. A shoulder must
+        also hold among cells of the same noise, or it may be one of sequencing depth.
     alpha
         The chance of any false split in the whole tree. The tree does not depend on it.
     use_rep

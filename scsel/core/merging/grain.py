@@ -2,41 +2,84 @@
 
 Counts are whole numbers, so every gene has a gap between no count and one. With few genes and many
 cells, the principal components resolve single genes, and clusters can follow those gaps. A true
-type has noise along every direction. The cells without a count have none along their gene.
+type has noise along every direction. The cells without a count are flat along their gene.
 """
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from ..comparisons.blocks import Cells
+from ..holdout.direction import Sums, shrink
 from .bridges import is_joined
+from .projection import Axis
 
 #: The most genes that a PCA is expected to have had. From ``n`` cells it overstates the noise of
 #: its trailing components by up to ``1 + sqrt(genes / n)``, which makes true types look flat too.
 _GENES = 5000
 #: The relative standard error of the distance from median to quartile, times the root of the cells.
 _WIDTH_ERROR = 1.8
+#: The rounds in which a peak and its flattest direction are fitted to each other.
+_ROUNDS = 4
+#: The most training cells that are looked at, and the most held-out ones.
+_MAX_CELLS = 20_000
 
 
-def typical_noise(within: np.ndarray) -> float:
-    """The standard deviation along the median one of a covariance's axes."""
-    return float(np.sqrt(max(np.linalg.eigvalsh(within)[(len(within) - 1) // 2], 0)))
+def is_grain(cells: Cells, rows: list[np.ndarray], axis: Axis, valley: float) -> bool:
+    """Whether one peak is flat, and would join the other if it had the noise that it lacks.
 
-
-def is_grain(positions: np.ndarray, valley: float, noise: float, n_embedded: int) -> bool:
-    """Whether a peak clearly lacks half of the noise's variance, and with it would join the other.
-
-    The peaks are the cells on either side of ``valley``, whatever their labels. Their widths are
-    taken on the outer flanks, which that cut leaves alone.
+    The peaks are the cells on either side of ``valley``, whatever their labels. Of the two sets of
+    ``rows``, the first finds the flat direction and the second measures the width along it. Batches
+    are not shifted for that, since no count is no count in all of them.
     """
-    below, above = positions[positions < valley], positions[positions >= valley]
-    if not (len(below) and len(above)):
+    rows = [own[:: len(own) // _MAX_CELLS + 1] for own in rows]
+    training, held_out = (cells.points[own].astype(float) for own in rows)
+    batches, length = cells.batches[rows[0]], np.linalg.norm(axis.vector)
+    positions = (axis.place(training, batches) - valley) / length
+    overstated = max(np.sqrt(2), 1 + np.sqrt(_GENES / len(cells.points)))
+    for sign in (1, -1):
+        is_peak = sign * positions > 0
+        noise = _noise(training[is_peak], batches[is_peak])
+        if not noise > 0 or not _joins(positions, noise):
+            continue
+        vector, cut = _flattest(training, is_peak)
+        peak = (values := held_out @ vector)[values > cut]
+        # A flat direction matters only if the split lies mostly along it.
+        if not len(peak) or sign * axis.vector @ vector < length * np.sqrt(0.5):
+            continue
+        # The outer flank is the one that the cut leaves alone.
+        width = np.diff(np.quantile(peak, [0.5, 0.75]))[0] / ndtri(0.75)
+        is_flat = width * (1 + 2 * _WIDTH_ERROR / np.sqrt(len(peak))) * overstated < noise
+        if is_flat and _joins(positions, np.sqrt(noise**2 - width**2)):
+            return True
+    return False
+
+
+def _noise(points: np.ndarray, batches: np.ndarray) -> float:
+    """The standard deviation within batches, along the median one of the cells' principal axes."""
+    if len(points) < 2:
+        return 0.0
+    sums = Sums.of(points - points[0], batches, int(batches.max()) + 1)
+    variances = np.linalg.eigvalsh(sums.scatter) / max(sums.df, 1)
+    return float(np.sqrt(max(variances[(len(variances) - 1) // 2], 0)))
+
+
+def _joins(positions: np.ndarray, noise: float) -> bool:
+    """Whether so much more ``noise`` would clearly join the cells on either side of zero."""
+    sides = positions[positions <= 0], positions[positions > 0]
+    if not all(map(len, sides)):
         return False
-    first, low = np.quantile(below, [0.25, 0.5])
-    high, last = np.quantile(above, [0.5, 0.75])
-    widths = np.array([low - first, last - high]) / ndtri(0.75)
-    at_most = widths * (1 + 2 * _WIDTH_ERROR / np.sqrt([len(below), len(above)]))
-    if at_most.min() * max(np.sqrt(2), 1 + np.sqrt(_GENES / n_embedded)) >= noise:
-        return False
-    missing, edges = np.sqrt(noise**2 - widths[at_most.argmin()] ** 2), np.linspace(low, high, 4)
-    thirds = np.diff([ndtr((edge - positions) / missing).sum() for edge in edges])
+    edges = np.linspace(np.median(sides[0]), np.median(sides[1]), 4)
+    thirds = np.diff([ndtr((edge - positions) / noise).sum() for edge in edges])
     return is_joined(thirds, clearly=True)
+
+
+def _flattest(points: np.ndarray, is_peak: np.ndarray) -> tuple[np.ndarray, float]:
+    """The unit direction in which a peak is narrowest for its distance, and where it begins."""
+    order, n_rest = np.argsort(is_peak), np.count_nonzero(~is_peak)
+    for _ in range(_ROUNDS):
+        rest, peak = np.split(points[order], [n_rest])
+        covariance, _ = shrink(np.atleast_2d(np.cov(peak.T)), len(peak))
+        vector = np.linalg.solve(covariance, peak.mean(axis=0) - rest.mean(axis=0))
+        vector /= max(np.linalg.norm(vector), 1e-300)
+        order = np.argsort(points @ vector)
+    return vector, float(points[order[n_rest - 1]] @ vector)

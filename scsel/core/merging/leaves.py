@@ -71,8 +71,10 @@ class Leaves:
         points = self._cells.points[rows].take(self._columns, axis=1)
         origins = self._centre[self._columns] + self.centroids[leaf] + self._shifts
         residuals = points - origins[self._cells.batches[rows]]
-        along = residuals @ vector
-        return np.einsum("ij,ij->i", residuals, residuals) - along**2 / (vector @ vector)
+        squares = np.einsum("ij,ij->i", residuals, residuals)
+        across = squares - (residuals @ vector) ** 2 / (vector @ vector)
+        # On a line only rounding is left, which grows with the distance along it.
+        return across * (across > 1e-6 * squares)
 
     def widen(self, axis: Axis) -> Axis:
         """An axis that was fitted here, for the cells' own coordinates."""

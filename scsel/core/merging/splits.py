@@ -1,13 +1,12 @@
 """Testing the splits of one node on the held-out cells."""
 
 from dataclasses import dataclass, field
-from itertools import islice
 
 import numpy as np
 
 from ..comparisons.blocks import Cells, lay_out
 from .bridges import has_bridge
-from .grain import is_grain, typical_noise
+from .grain import is_grain
 from .leaves import Leaves, gather
 from .projection import Axis
 from .search import Choice
@@ -49,7 +48,7 @@ class Tester:
         self._cells, self._held_out = cells, [own[cells.tested[own]] for own in rows]
 
     def test_best(self, choices: list[Choice], leaves: np.ndarray, parent: int) -> Split:
-        """Test the first few of ``choices`` that have no bridge, and keep the most significant.
+        """Test the first few of ``choices`` without a bridge or grain, and keep the best.
 
         The training cells fix the queue, and each place in it has its share of the level. So the
         held-out cells may decide between them, and show bridges that the training cells miss.
@@ -60,32 +59,38 @@ class Tester:
                 views, choice.high, leaves, clearly=clearly
             )
 
-        noise = typical_noise(self.training[0].within(leaves))
-        apart = (c for c in choices if c.is_between and is_open(c, self.training, clearly=True))
-        queue = (c for c in apart if not self._is_grain(c, leaves, noise))
-        turns = (
-            (n, c) for n, c in enumerate(queue, 1) if is_open(c, self._everyone, clearly=False)
-        )
-        splits = []
-        for turn, choice in islice(turns, N_TESTED):
+        queue = (c for c in choices if c.is_between and is_open(c, self.training, clearly=True))
+        splits, n_tested = [], 0
+        for turn, choice in enumerate(queue, 1):
+            if not is_open(choice, self._everyone, clearly=False):
+                continue
             splits.append(split := self._test(choice, leaves, parent))
             # The shares 1/2, 1/6, 1/12, ... add up to 1. The last possible turn takes the rest.
             factor = turn if turn == len(choices) else turn * (turn + 1)
             split.log_adjusted = min(split.log_pval + np.log(factor), 0.0)
+            if split.log_adjusted < 0 and self._is_grain(split, choice.axis, leaves):
+                split.log_pval, split.log_adjusted, split.note = 0.0, 0.0, "grain"
+            elif (n_tested := n_tested + 1) == N_TESTED:
+                break
         if splits:
             return min(splits, key=lambda split: split.log_adjusted)
         split = self._test(choices[0], leaves, parent)
         split.log_pval = 0.0
-        cause = "grain" if self._is_grain(choices[0], leaves, noise) else "bridge"
-        split.note = split.note or (cause if choices[0].is_between else "overlap")
+        split.note = split.note or ("bridge" if choices[0].is_between else "overlap")
         return split
 
-    def _is_grain(self, choice: Choice, leaves: np.ndarray, noise: float) -> bool:
-        if choice.axis is None or choice.windows is None:
+    def _is_grain(self, split: Split, axis: Axis | None, leaves: np.ndarray) -> bool:
+        if axis is None:
             return False
-        positions, _ = self._place(choice.axis, [self._trained[leaf] for leaf in leaves])
-        valley, scale = (choice.windows[1].mean() - LOW) / STEPS, np.linalg.norm(choice.axis.vector)
-        return is_grain(positions, valley, noise * float(scale), len(self._cells.points))
+        halves = self._trained, self._held_out
+        rows = [
+            np.concatenate([self._counted(axis, own[leaf]) for leaf in leaves]) for own in halves
+        ]
+        return is_grain(self._cells, rows, axis, split.windows[1].mean())
+
+    def _counted(self, axis: Axis, rows: np.ndarray) -> np.ndarray:
+        """Those of ``rows`` whose batch has both sides."""
+        return rows[axis.slots[self._cells.batches[rows]] >= 0]
 
     def _test(self, choice: Choice, leaves: np.ndarray, parent: int) -> Split:
         """Count the held-out cells of ``leaves`` in the chosen windows."""
@@ -93,8 +98,7 @@ class Tester:
         if choice.axis is None or choice.windows is None:
             split.note = "no shared batch" if self._cells.n_batches > 1 else "same mean"
             return split
-        rows = [[self._held_out[leaf] for leaf in side] for side in (split.low, split.high)]
-        sides = [self._place(choice.axis, own) for own in rows]
+        sides = [self._place(choice.axis, side) for side in (split.low, split.high)]
         histogram = choice.axis.histogram(*sides[0]) + choice.axis.histogram(*sides[1])
         counts = count_windows(histogram, choice.windows)
         widths = np.diff(choice.windows).ravel()
@@ -117,26 +121,22 @@ class Tester:
         Shallow cells lie apart from deep ones, so a run of them makes a shoulder. The embedding
         does not hold their depth, but they also scatter more widely in all other directions.
         """
-        rows = [self._held_out[leaf] for leaf in leaves]
-        rows = [own[axis.slots[self._cells.batches[own]] >= 0] for own in rows]
-        positions, batches = self._place(axis, rows)
-        noise = [
-            self.training[0].noise_of(*own, axis.vector) for own in zip(rows, leaves, strict=True)
-        ]
+        rows = [self._counted(axis, self._held_out[leaf]) for leaf in leaves]
+        positions, batches = self._place(axis, leaves)
+        if not len(batches):
+            return np.zeros((1, 3), int)
+        own = zip(rows, leaves, strict=True)
+        noise = np.concatenate([self.training[0].noise_of(*pair, axis.vector) for pair in own])
         is_tested = np.ones(len(batches), bool)
-        cells = Cells(
-            positions, np.zeros_like(batches), 1, is_tested, batches, np.concatenate(noise)
-        )
-        layout = lay_out(cells, [0])
+        layout = lay_out(Cells(positions, 0 * batches, 1, is_tested, batches, noise), [0])
         bins = np.floor(positions[layout.rows] * STEPS + LOW)[:, None]
         is_inside = (bins >= windows[:, 0]) & (bins < windows[:, 1])
         return np.add.reduceat(is_inside, layout.edges[:-1], dtype=int)
 
-    def _place(self, axis: Axis, leaves: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """The positions and batches of the rows that count, a leaf at a time to save memory."""
+    def _place(self, axis: Axis, leaves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The positions and batches of the cells that count, a leaf at a time to save memory."""
         positions, batches = [], []
-        for rows in leaves:
-            rows = rows[axis.slots[self._cells.batches[rows]] >= 0]
+        for rows in (self._counted(axis, self._held_out[leaf]) for leaf in leaves):
             batches.append(self._cells.batches[rows])
             positions.append(axis.place(self._cells.points[rows], batches[-1]))
         return np.concatenate(positions), np.concatenate(batches)
