@@ -95,12 +95,13 @@ def merge_controls(data: Path, seeds: int) -> Iterator[Row]:
 
 
 def merge_depths(data: Path, seeds: int) -> Iterator[Row]:
-    """A third of the cells is shallower, and of the same type or another: the runs that are split."""
+    """A third of the cells is shallower, and may be a subtype: the runs that are split."""
     for ratio in (1, 1.5, 2, 3):
         runs = defaultdict(list)
-        for seed, (other, name) in product(range(seeds), enumerate(("one type", "two types"))):
+        for seed, (other, name) in product(range(seeds), enumerate(("one type", "subtype"))):
             rng = np.random.default_rng([seed, 10])
             profiles, factor = expression_profiles(1000, 2, rng), np.sqrt(ratio)
+            profiles[1] = 0.4 * profiles[0] + 0.6 * profiles[1]
             parts = [
                 poisson_counts(profiles, np.full(size, kind), depth, rng)
                 for size, kind, depth in ((2000, 0, 300 * factor), (1000, other, 300 / factor))
