@@ -101,9 +101,11 @@ def donors(rng: np.random.Generator) -> Iterator[Row]:
 
 def labels(rng: np.random.Generator) -> Iterator[Row]:
     """Labels made elsewhere in 100,000 x 50, against sc.tl.leiden on a graph that is there."""
+    merge = partial(scsel.tl.merge_clusters, groupby="label")
     tools = {
         "all pairs of 100 clusters": (100, partial(scsel.tl.test_clusters, key="label")),
-        "merging 40 clusters": (40, partial(scsel.tl.merge_clusters, groupby="label")),
+        "merging 40 clusters": (40, merge),
+        "the same, with shoulders": (40, partial(merge, evidence="shoulder")),
     }
     graph = labelled(100_000, 20, 20, np.random.default_rng(1))
     sc.pp.neighbors(graph, use_rep="X_pca", transformer="sklearn")

@@ -32,7 +32,7 @@ def is_grain(cells: Cells, rows: list[np.ndarray], axis: Axis, valley: float) ->
     are not shifted for that, since no count is no count in all of them.
     """
     rows = [own[:: len(own) // _MAX_CELLS + 1] for own in rows]
-    training, held_out = (cells.points[own].astype(float) for own in rows)
+    training = cells.points[rows[0]].astype(float, copy=False)
     batches, length = cells.batches[rows[0]], np.linalg.norm(axis.vector)
     positions = (axis.place(training, batches) - valley) / length
     overstated = max(np.sqrt(2), 1 + np.sqrt(_GENES / len(cells.points)))
@@ -42,7 +42,7 @@ def is_grain(cells: Cells, rows: list[np.ndarray], axis: Axis, valley: float) ->
         if not noise > 0 or not _joins(positions, noise):
             continue
         vector, cut = _flattest(training, is_peak)
-        peak = (values := held_out @ vector)[values > cut]
+        peak = (values := cells.points[rows[1]] @ vector)[values > cut]
         # A flat direction matters only if the split lies mostly along it.
         if not len(peak) or sign * axis.vector @ vector < length * np.sqrt(0.5):
             continue

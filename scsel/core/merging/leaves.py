@@ -66,15 +66,9 @@ class Leaves:
         sums = [self.sums[leaf] for leaf in leaves]
         return reduce(add, (own.scatter for own in sums)) / max(sum(own.df for own in sums), 1)
 
-    def noise_of(self, rows: np.ndarray, leaf: int, vector: np.ndarray) -> np.ndarray:
-        """The squared distances of any ``rows`` from a leaf's centroid, across ``vector``."""
-        points = self._cells.points[rows].take(self._columns, axis=1)
-        origins = self._centre[self._columns] + self.centroids[leaf] + self._shifts
-        residuals = points - origins[self._cells.batches[rows]]
-        squares = np.einsum("ij,ij->i", residuals, residuals)
-        across = squares - (residuals @ vector) ** 2 / (vector @ vector)
-        # On a line only rounding is left, which grows with the distance along it.
-        return across * (across > 1e-6 * squares)
+    def means_of(self, leaf: int) -> np.ndarray:
+        """Where a leaf lies in each batch, in the cells' own coordinates of these columns."""
+        return self._centre[self._columns] + self.centroids[leaf] + self._shifts
 
     def widen(self, axis: Axis) -> Axis:
         """An axis that was fitted here, for the cells' own coordinates."""

@@ -4,12 +4,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..comparisons.blocks import Cells, lay_out
+from ..comparisons.blocks import Cells
 from .bridges import has_bridge
 from .grain import is_grain
 from .leaves import Leaves, gather
 from .projection import Axis
 from .search import Choice
+from .strata import Strata
 from .tails import gap_log_pval, lower_peak, shoulder_log_pval
 from .windows import LOW, STEPS, count_windows
 
@@ -46,6 +47,7 @@ class Tester:
         self.training = gather(cells, self._trained, centre)
         self._everyone = gather(cells, rows, centre)
         self._cells, self._held_out = cells, [own[cells.tested[own]] for own in rows]
+        self._strata = Strata(cells, self._held_out, self.training[0])
 
     def test_best(self, choices: list[Choice], leaves: np.ndarray, parent: int) -> Split:
         """Test the first few of ``choices`` without a bridge or grain, and keep the best.
@@ -109,29 +111,12 @@ class Tester:
             split.log_pval, (peak, width) = gap_log_pval(counts, widths), lower_peak(counts, widths)
             expected = peak * widths[1] / width
         else:
-            in_strata = self._count_in_strata(choice.axis, choice.windows, leaves)
+            ordered, placed = np.r_[split.low, split.high], np.r_[sides[0][0], sides[1][0]]
+            in_strata = self._strata.count(choice.axis, choice.windows, ordered, placed)
             split.log_pval = max(shoulder_log_pval(counts), shoulder_log_pval(in_strata))
             expected = np.sqrt(counts[:, 0] * counts[:, 2]).sum()
         split.depth = 1 - split.counts[1] / expected if expected > 0 else np.nan
         return split
-
-    def _count_in_strata(self, axis: Axis, windows: np.ndarray, leaves: np.ndarray) -> np.ndarray:
-        """The held-out cells in each window, within strata of noise.
-
-        Shallow cells lie apart from deep ones, so a run of them makes a shoulder. The embedding
-        does not hold their depth, but they also scatter more widely in all other directions.
-        """
-        rows = [self._counted(axis, self._held_out[leaf]) for leaf in leaves]
-        positions, batches = self._place(axis, leaves)
-        if not len(batches):
-            return np.zeros((1, 3), int)
-        own = zip(rows, leaves, strict=True)
-        noise = np.concatenate([self.training[0].noise_of(*pair, axis.vector) for pair in own])
-        is_tested = np.ones(len(batches), bool)
-        layout = lay_out(Cells(positions, 0 * batches, 1, is_tested, batches, noise), [0])
-        bins = np.floor(positions[layout.rows] * STEPS + LOW)[:, None]
-        is_inside = (bins >= windows[:, 0]) & (bins < windows[:, 1])
-        return np.add.reduceat(is_inside, layout.edges[:-1], dtype=int)
 
     def _place(self, axis: Axis, leaves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The positions and batches of the cells that count, a leaf at a time to save memory."""
