@@ -404,7 +404,8 @@ def test_the_gap_between_no_count_and_one_is_grain(rng):
     points, counts = embedded_counts(rng, rng.lognormal(5, 0.3, 20_000), rng.lognormal(0, 1.5, 100))
     detected = counts[:, np.abs((counts > 0).mean(axis=0) - 0.5).argmin()] > 0
     for evidence in ("gap", "shoulder"):
-        adata = merged(points, detected, evidence=evidence)
+        with pytest.warns(scsel.ScselWarning, match=r"False\+True.*finer than the noise"):
+            adata = merged(points, detected, evidence=evidence)
         split = get.splits_df(adata, key="k_merged").iloc[0]
         assert split["depth"] > 0.9
         assert (split["note"], split["pval"], split["significant"]) == ("grain", 1, False)
@@ -431,8 +432,8 @@ def test_grain_is_found_where_the_direction_is_only_partly_the_gene(rng):
     points[:, 0] = is_detected * (2.5 + 0.5 * points[:, 0])
     # The labels follow a second axis too, and so tilt the direction.
     labels = points[:, 0] + points[:, 1] > 1
-    split = get.splits_df(merged(points, labels, evidence="shoulder"), key="k_merged").iloc[0]
-    assert split["note"] == "grain"
+    with pytest.warns(scsel.ScselWarning, match="finer than the noise"):
+        assert merged(points, labels, evidence="shoulder").obs["k_merged"].nunique() == 1
 
 
 def test_types_that_a_pca_of_few_cells_flattens_are_no_grain(rng):

@@ -163,11 +163,20 @@ def _warn_of_gaps(tree: Tree, names: list[str], holds: list[bool]) -> None:
             f"and were joined to their nearest: {listed(small)}. If you know them to be types of "
             "their own, keep their labels."
         )
-    reached = [split for split in tree.splits if split.parent < 0 or holds[split.parent]]
-    apart = [np.sort([*s.low, *s.high]) for s in reached if s.note == "no shared batch"]
-    if apart:
-        groups = ["+".join(names[leaf] for leaf in leaves) for leaves in apart]
-        warn(f"The clusters in {listed(groups)} were merged: they share no batch, {BATCH_EFFECT}")
+    failed = [
+        (split, "+".join(names[leaf] for leaf in np.sort([*split.low, *split.high])))
+        for node, split in enumerate(tree.splits)
+        if not holds[node] and (split.parent < 0 or holds[split.parent])
+    ]
+    if apart := [group for split, group in failed if split.note == "no shared batch"]:
+        warn(f"The clusters in {listed(apart)} were merged: they share no batch, {BATCH_EFFECT}")
+    if grainy := [group for split, group in failed if split.met_grain]:
+        warn(
+            f"The clusters in {listed(grainy)} were merged despite a valley, because it is finer "
+            "than the noise, like one gene's gap between no count and one. If the embedding's "
+            "columns have different units, rescale them. If one gene is what defines your types, "
+            "keep their labels."
+        )
 
 
 def _warn_of_genes(genes: list[str], holds: list[bool]) -> None:

@@ -33,6 +33,7 @@ class Split:
     counts: np.ndarray = field(default_factory=lambda: np.zeros(3, int))
     histogram: np.ndarray = field(default_factory=lambda: np.zeros((2, len(EDGES) - 1), int))
     vector: np.ndarray | None = None  # the direction
+    met_grain: bool = False  # whether any split of these leaves was passed over for it
     n_batches: int = 0
     depth: float = np.nan
     log_pval: float = 0.0
@@ -75,7 +76,9 @@ class Tester:
             elif (n_tested := n_tested + 1) == N_TESTED:
                 break
         if splits:
-            return min(splits, key=lambda split: split.log_adjusted)
+            best = min(splits, key=lambda split: split.log_adjusted)
+            best.met_grain = n_tested < len(splits)
+            return best
         split = self._test(choices[0], leaves, parent)
         split.log_pval = 0.0
         split.note = split.note or ("bridge" if choices[0].is_between else "overlap")
