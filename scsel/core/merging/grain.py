@@ -42,9 +42,11 @@ def is_grain(cells: Cells, rows: list[np.ndarray], axis: Axis, valley: float) ->
         if not noise > 0 or not _joins(positions, noise):
             continue
         vector, cut = _flattest(training, is_peak)
-        peak = (values := cells.points[rows[1]] @ vector)[values > cut]
         # A flat direction matters only if the split lies mostly along it.
-        if not len(peak) or sign * axis.vector @ vector < length * np.sqrt(0.5):
+        if sign * axis.vector @ vector < length * np.sqrt(0.5):
+            continue
+        peak = (values := cells.points[rows[1]] @ vector)[values > cut]
+        if not len(peak):
             continue
         # The outer flank is the one that the cut leaves alone.
         width = np.diff(np.quantile(peak, [0.5, 0.75]))[0] / ndtri(0.75)

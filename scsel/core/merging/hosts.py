@@ -6,7 +6,9 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
 from ..comparisons.blocks import Cells, group_rows
-from ..holdout.direction import Sums, separate_batches
+from ..holdout.direction import separate_batches
+from ..numerics.workers import serial_blas
+from .leaves import centred_sums
 
 #: A cluster with fewer training or held-out cells is too small to judge.
 MIN_TRAINING, MIN_HELD_OUT = 4, 6
@@ -40,9 +42,6 @@ def find_hosts(everyone: Cells, distinct: Cells) -> np.ndarray:
 
 
 def _centroids(cells: Cells) -> np.ndarray:
-    centre = cells.points.mean(axis=0, dtype=float)
-    sums = [
-        Sums.of(cells.points[rows] - centre, cells.batches[rows], cells.n_batches)
-        for rows in group_rows(cells.labels, cells.n_clusters)
-    ]
-    return separate_batches(sums)[0]
+    rows, centre = group_rows(cells.labels, cells.n_clusters), cells.points.mean(0, dtype=float)
+    with serial_blas():
+        return separate_batches(centred_sums(cells, rows, centre))[0]

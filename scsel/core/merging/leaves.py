@@ -20,13 +20,18 @@ _THIN = 0.1
 _NOISE = 0.01
 
 
+def centred_sums(cells: Cells, rows: list[np.ndarray], centre: np.ndarray) -> list[Sums]:
+    """The sums of each set of ``rows``, centred one set at a time to save memory."""
+    return [Sums.of(cells.points[r] - centre, cells.batches[r], cells.n_batches) for r in rows]
+
+
 def gather(cells: Cells, rows: list[np.ndarray], centre: np.ndarray) -> list["Leaves"]:
     """Some ``rows`` of each leaf: in all dimensions, and in the telling ones if those are fewer.
 
     For small clusters, the noise of the others fills the valley. But they may also cancel noise
     in the telling ones, or each hold a little of the difference, so both views are tried.
     """
-    sums = [Sums.of(cells.points[r] - centre, cells.batches[r], cells.n_batches) for r in rows]
+    sums = centred_sums(cells, rows, centre)
     centroids, _ = separate_batches(sums)
     everything, telling = np.arange(len(centre)), _telling_columns(sums, centroids)
     views = [everything, telling] if len(telling) < len(everything) else [everything]

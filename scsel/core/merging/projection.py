@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg.blas import dtrsm
 
 from ..holdout.direction import Direction, Sums, train_direction
-from .windows import LOW, N_BINS, STEPS
+from .windows import count_bins
 
 #: A side with fewer training cells per dimension has pulled the direction towards its own noise.
 _CELLS_PER_DIMENSION = 20
@@ -33,10 +33,7 @@ class Axis(NamedTuple):
 
     def histogram(self, positions: np.ndarray, batches: np.ndarray) -> np.ndarray:
         """The cells in each bin of the grid, batches x bins."""
-        bins, slots = np.floor(positions * STEPS + LOW), self.slots[batches]
-        inside = (bins >= 0) & (bins < N_BINS) & (slots >= 0)
-        cells = slots[inside] * N_BINS + bins[inside].astype(np.int64)
-        return np.bincount(cells, minlength=(self.slots.max() + 1) * N_BINS).reshape(-1, N_BINS)
+        return count_bins(positions, self.slots[batches], self.slots.max() + 1)
 
 
 def fit_axis(

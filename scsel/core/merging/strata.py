@@ -11,7 +11,7 @@ import numpy as np
 from ..comparisons.blocks import Cells, lay_out
 from .leaves import Leaves
 from .projection import Axis
-from .windows import LOW, STEPS
+from .windows import count_bins, count_windows
 
 
 class Strata:
@@ -39,9 +39,9 @@ class Strata:
         noise *= noise > 1e-6 * squares
         is_tested = np.ones(len(batches), bool)
         layout = lay_out(Cells(positions, 0 * batches, 1, is_tested, batches, noise), [0])
-        bins = np.floor(positions[layout.rows] * STEPS + LOW)[:, None]
-        is_inside = (bins >= windows[:, 0]) & (bins < windows[:, 1])
-        return np.add.reduceat(is_inside, layout.edges[:-1], dtype=int)
+        sizes = np.diff(layout.edges)
+        blocks = np.repeat(np.arange(len(sizes)), sizes)
+        return count_windows(count_bins(positions[layout.rows], blocks, len(sizes)), windows)
 
     def _squared_distances(self, leaf: int) -> np.ndarray:
         rows = self._rows[leaf]

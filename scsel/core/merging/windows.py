@@ -16,6 +16,14 @@ LOW, HIGH, N_BINS = STEPS // 2, STEPS // 2 + STEPS, 2 * STEPS
 _OFFSETS = np.subtract.outer(np.arange(N_BINS), np.arange(N_BINS)) + N_BINS - 1
 
 
+def count_bins(positions: np.ndarray, blocks: np.ndarray, n_blocks: int) -> np.ndarray:
+    """The cells in each bin of the grid, blocks x bins. Block -1 is passed over."""
+    bins = np.floor(positions * STEPS + LOW)
+    inside = (bins >= 0) & (bins < N_BINS) & (blocks >= 0)
+    cells = blocks[inside] * N_BINS + bins[inside].astype(np.int64)
+    return np.bincount(cells, minlength=n_blocks * N_BINS).reshape(-1, N_BINS)
+
+
 def count_windows(histogram: np.ndarray, windows: np.ndarray) -> np.ndarray:
     """The counts in each window, for a histogram of batches x bins."""
     return np.column_stack([histogram[:, start:stop].sum(axis=1) for start, stop in windows])
