@@ -404,6 +404,16 @@ def test_the_gap_between_no_count_and_one_is_grain(rng):
     assert n_groups(points, 12) == 1
 
 
+def test_a_few_cells_without_a_count_of_a_common_gene_are_grain(rng):
+    """They are hardly more than the dimensions, which hides that they are flat."""
+    split = 0
+    for _ in range(10):
+        points, counts = rng.normal(size=(2000, 50)), rng.poisson(2.5, 2000)
+        points[:, 0] = 1.2 * np.log1p(counts)
+        split += n_groups(points * np.linspace(1, 1.3, 50), counts == 0, rng=rng) > 1
+    assert binomtest(split, 10, 0.1, "greater").pvalue > 1e-3
+
+
 def test_a_type_without_a_marker_is_flat_but_no_grain(rng):
     points, labels = rng.normal(size=(20_000, 10)), np.arange(20_000) % 2
     points[:, 0] = labels * (6 + points[:, 0])

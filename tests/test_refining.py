@@ -9,6 +9,7 @@ from anndata import AnnData
 from matplotlib.colors import rgb_to_hsv, to_rgb
 from samples import assert_same, kmeans_labels, quiet, refused, round_trip, state
 from scipy.stats import binomtest, norm, truncnorm
+from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 
 import scsel
@@ -62,7 +63,7 @@ def test_separation_from_sums_is_that_of_projecting_each_cell(rng):
     for fold in range(5):
         sides = [points[(folds != fold) & (labels == k)] for k in (0, 1)]
         direction = train_direction(*(Sums.of(s, np.zeros(len(s), int), 1) for s in sides), 10)
-        unit = direction.vector / np.sqrt(direction.vector @ direction.difference)
+        unit = direction.vector / (direction.vector @ direction.difference)
         along[folds == fold] = (points[folds == fold] - points.mean(axis=0)) @ unit
     first, second = along[:40], along[40:]
     distance = 2 * (first.mean() - second.mean()) / (first.std(ddof=1) + second.std(ddof=1))
@@ -354,3 +355,35 @@ def test_a_type_is_kept_where_few_cells_carry_the_variance(rng):
     is_type = np.arange(4000) < 400
     points[:, 0] = np.where(is_type, rng.normal(3, 0.8, 4000), rng.normal(0, 0.3, 4000))
     assert n_clusters(points, is_type, split=False) == 2
+
+
+def test_a_type_whose_markers_are_off_in_its_neighbour_is_kept(rng):
+    # The neighbour is flat along the markers, but they vary more than one gene's noise would.
+    points, is_type = rng.normal(size=(6000, 10)), np.arange(6000) < 1500
+    points[:, 0] = is_type * rng.uniform(0.5, 7, 6000) + rng.normal(0, 0.1, 6000)
+    assert n_clusters(points, is_type, split=False) == 2
+
+
+def test_a_cell_or_two_do_not_show_that_a_type_is_flat(rng):
+    points, types = apart(rng, (100, 5), distance=3)
+    embedding = Embedding(points, 0 * types, 1)
+    for _ in range(20):
+        leaves = Leaves(embedding, types, 2, embedding.deal(types, rng))
+        assert not Joiner(leaves, 0.05)._is_discrete(*leaves.clusters)
+
+
+def test_control_droplets_without_one_gene_are_no_cluster(data_dir, rng):
+    adata = anndata.read_h5ad(data_dir / "null_ercc_svensson2.h5ad")
+    adata.X = adata.X.astype(np.float32)
+    sc.pp.normalize_total(adata)
+    points = sc.pp.pca(np.log1p(adata.to_df().to_numpy()), 50)
+    starts = [KMeans(4 + k % 6, n_init=3, random_state=k).fit_predict(points) for k in range(12)]
+    split = sum(n_clusters(points, labels, rng=rng) > 1 for labels in starts)
+    assert binomtest(split, 12, 0.05, "greater").pvalue > 1e-3
+
+
+def test_folds_with_unlike_directions_do_not_blur_far_types(rng):
+    # Of few cells, each fold's direction has a length of its own.
+    points, types = apart(rng, (15, 15), distance=200, n_dimensions=10)
+    clusters, _ = two_clusters(points, types, 0 * types, rng)
+    assert measure_separation(*clusters).distance > 140

@@ -69,7 +69,7 @@ def measure_separation(first: Cluster, second: Cluster) -> Separation:
     for fold, (own, other) in enumerate(zip(first.others, second.others, strict=True)):
         direction = train_direction(own, other, _CELLS_PER_DIMENSION)
         if direction is not None and (square := direction.vector @ direction.difference) > 0:
-            directions[fold] = direction.vector / np.sqrt(square)
+            directions[fold] = direction.vector / square
 
     both = first.total + second.total
     origins = directions @ both.means.T

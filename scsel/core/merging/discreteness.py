@@ -9,20 +9,31 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ..clusters.leaves import Leaves
-from ..holdout.direction import Sums, shrink
+from ..clusters.separation import MIN_JUDGED_CELLS
+from ..holdout.direction import Sums
 from .projection import Axis
 from .windows import is_bridge
 
 #: The most genes that a PCA is expected to have had. From ``n`` cells it overstates the noise of
 #: its trailing components by up to ``1 + sqrt(genes / n)``, which makes true types look flat too.
 _GENES = 5000
+#: The ratio from which a width is unlike the noise: half its variance, or twice.
+_UNLIKE = np.sqrt(2)
 #: A Gaussian's distance from median to quartile. Divided by it, widths are standard deviations.
 _QUARTILE = ndtri(0.75)
-#: The relative standard error of the distance from median to quartile, times the root of the cells.
+#: The standard error of the log distance from median to quartile, times the root of the cells.
 _WIDTH_ERROR = 1.8
-#: The rounds in which a peak and its flattest direction are fitted to each other.
-_ROUNDS = 4
-#: The most training cells that are looked at, and the most held-out ones.
+#: The rounds in which a peak and its flattest direction are fitted to each other. Twice as many
+#: change no result on the ERCC controls.
+_ROUNDS = 8
+#: The share of a peak's cells that is fitted, so that the few with a count do not hide the rest.
+_CORE = 0.75
+#: The least share of its ridge that a flat peak keeps, so that its covariance can be inverted.
+_LEAST_RIDGE = 1e-4
+#: The fold on which a width is measured. All others are fitted: that takes more cells than there
+#: are dimensions, and a width only a few. The check only raises p-values, so any cell may serve.
+_MEASURED_FOLD = 0
+#: The most cells that are fitted, and the most that are measured.
 _MAX_CELLS = 20_000
 #: Columns whose variances are all within this ratio were standardised. No PCA's are so even.
 _EVEN_VARIANCES = 1.25
@@ -31,38 +42,42 @@ _EVEN_VARIANCES = 1.25
 def is_discrete(leaves: Leaves, rows: np.ndarray, axis: Axis, valley: float) -> bool:
     """Whether one peak is flat, and would run into the other if it had the noise that it lacks.
 
-    The peaks are the cells ``rows`` on either side of ``valley``, whatever their labels. Training
-    cells find the flat direction, and held-out ones measure the width along it. Batches are not
-    shifted for that, since no count is no count in all of them.
+    The peaks are the cells ``rows`` on either side of ``valley``, whatever their labels. Some
+    cells find the flat direction, and others measure the width along it. Batches are not shifted
+    for that, since no count is no count in all of them.
     """
     embedding = leaves.embedding
     variances = embedding.variances[embedding.variances > 0]
     if not len(variances) or variances.max() < _EVEN_VARIANCES * variances.min():
         # Standardising shrinks the directions that part types, so all true types are flat.
         return False
-    trained = _thinned(rows[leaves.is_training[rows]])
-    held_out = _thinned(rows[~leaves.is_training[rows]])
-    training = embedding.points[trained].astype(float, copy=False)
-    batches = embedding.batches[trained]
+    is_fitted = leaves.folds[rows] != _MEASURED_FOLD
+    fitted = _thinned(rows[is_fitted])
+    measured = _thinned(rows[~is_fitted])
+    points = embedding.points[fitted].astype(float, copy=False)
+    batches = embedding.batches[fitted]
     length = np.linalg.norm(axis.vector)
-    positions = (training @ axis.vector - axis.origins[batches] - valley) / length
-    overstated = max(np.sqrt(2), 1 + np.sqrt(_GENES / len(embedding.points)))
+    positions = (points @ axis.vector - axis.origins[batches] - valley) / length
+    overstated = max(_UNLIKE, 1 + np.sqrt(_GENES / len(embedding.points)))
     for sign in (1, -1):
         is_peak = sign * positions > 0
-        noise = _noise(training[is_peak], batches[is_peak])
+        noise = _noise(points[is_peak], batches[is_peak])
         if not noise > 0 or not _closes(positions, noise):
             continue
-        vector, cut = _flattest(training, is_peak)
-        # A flat direction matters only if the border lies mostly along it.
-        if sign * axis.vector @ vector < length * np.sqrt(0.5):
+        flattest = _flattest(points, is_peak, sign * axis.vector / length)
+        if flattest is None:
             continue
-        values = embedding.points[held_out] @ vector
+        vector, cut = flattest
+        # Cells with a count differ by noise alone. A type's markers, off in the peak, vary more.
+        if (points[~is_peak] @ vector).std() > _UNLIKE * noise:
+            continue
+        values = embedding.points[measured] @ vector
         peak = values[values > cut]
-        if not len(peak):
+        if len(peak) < MIN_JUDGED_CELLS:
             continue
         # The outer flank is the one that the cut leaves alone.
         width = np.diff(np.quantile(peak, [0.5, 0.75]))[0] / _QUARTILE
-        is_flat = width * (1 + 2 * _WIDTH_ERROR / np.sqrt(len(peak))) * overstated < noise
+        is_flat = width * np.exp(2 * _WIDTH_ERROR / np.sqrt(len(peak))) * overstated < noise
         if is_flat and _closes(positions, np.sqrt(noise**2 - width**2)):
             return True
     return False
@@ -99,14 +114,42 @@ def _closes(positions: np.ndarray, noise: float) -> bool:
     return is_bridge(thirds, clearly=True)
 
 
-def _flattest(points: np.ndarray, is_peak: np.ndarray) -> tuple[np.ndarray, float]:
-    """The unit direction in which a peak is narrowest for its distance, and where it begins."""
-    order = np.argsort(is_peak)
+def _flattest(
+    points: np.ndarray, is_peak: np.ndarray, across: np.ndarray
+) -> tuple[np.ndarray, float] | None:
+    """The unit direction in which a peak is narrowest for its distance, and where it begins.
+
+    It matters only if it lies mostly along ``across``, the border's unit direction. None if not.
+    """
     n_rest = np.count_nonzero(~is_peak)
+    rest, core = np.split(points[np.argsort(is_peak)], [n_rest])
+    width = np.inf
+    found = None
     for _ in range(_ROUNDS):
-        rest, peak = np.split(points[order], [n_rest])
-        covariance, _ = shrink(np.atleast_2d(np.cov(peak.T)), len(peak))
-        vector = np.linalg.solve(covariance, peak.mean(axis=0) - rest.mean(axis=0))
-        vector /= max(np.linalg.norm(vector), 1e-300)
-        order = np.argsort(points @ vector)
-    return vector, float(points[order[n_rest - 1]] @ vector)
+        vector = _narrow_direction(core, rest.mean(axis=0), width)
+        values = points @ vector
+        in_rest, in_peak = np.split(np.argsort(values), [n_rest])
+        deviations = np.abs(values[in_peak] - np.median(values[in_peak]))
+        width = np.median(deviations) / _QUARTILE
+        core = points[in_peak[deviations <= np.quantile(deviations, _CORE)]]
+        rest = points[in_rest]
+        if vector @ across > np.sqrt(0.5):
+            found = vector, float(values[in_rest[-1]])
+    return found
+
+
+def _narrow_direction(cells: np.ndarray, origin: np.ndarray, width: float) -> np.ndarray:
+    """The unit direction in which the ``cells`` are narrowest for their distance from ``origin``.
+
+    Their covariance gets a ridge, which falls with the least ``width`` that they have shown so
+    far. A fixed one would put noise back into a flat direction.
+    """
+    centred = cells - cells.mean(axis=0)
+    covariance = centred.T @ centred / len(cells)
+    n_dimensions = len(covariance)
+    variance = covariance.trace() / n_dimensions
+    vector = cells.mean(axis=0) - origin
+    if variance > 0:
+        ridge = np.clip(width**2, _LEAST_RIDGE * variance, variance) * n_dimensions / len(cells)
+        vector = np.linalg.solve(covariance + ridge * np.eye(n_dimensions), vector)
+    return vector / max(np.linalg.norm(vector), 1e-300)
