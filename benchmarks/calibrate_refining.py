@@ -34,10 +34,19 @@ def refined(adata: AnnData, seed: int, groupby: str | None = "leiden", **options
 
 def refine_real(data: Path, seeds: int) -> Iterator[Row]:
     """Clusters, types kept and ARI, as means over the seeds."""
+    return _real_rows(data, seeds, "median")
+
+
+def refine_scaled(data: Path, seeds: int) -> Iterator[Row]:
+    """The same with scaled genes."""
+    return _real_rows(data, seeds, "scaled")
+
+
+def _real_rows(data: Path, seeds: int, recipe: str) -> Iterator[Row]:
     scores = defaultdict(list)
     n_types = 0
     for name, column in FINE.items():
-        adata = prepared(data, name)
+        adata = prepared(data, name, recipe)
         types = adata.obs[column].astype(str)
         runs = defaultdict(list)
         for seed in range(seeds):

@@ -22,7 +22,8 @@ import scsel
 #: Each table, with its number of seeds.
 TABLES = {
     refining.refine_real: 3,
-    refining.refine_stability: 3,
+    refining.refine_scaled: 3,
+    refining.refine_stability: 8,
     refining.refine_blood: 20,
     refining.refine_rare: 20,
     refining.refine_null: 20,

@@ -85,13 +85,13 @@ def pca(adata: AnnData, *, scale: bool = False) -> AnnData:
 
 
 @cache
-def prepared(folder: Path, name: str) -> AnnData:
+def prepared(folder: Path, name: str, recipe: str = "median") -> AnnData:
     """A data set with its embedding, made once."""
     adata = read(folder, name)
     if name == "samusik_cytof":  # transformed intensities, which are taken as they are
         adata.obsm["X_pca"] = adata.to_df().to_numpy()
         return adata
-    return embed(adata, "median")
+    return embed(adata, recipe)
 
 
 def harmony(adata: AnnData, seed: int) -> AnnData:

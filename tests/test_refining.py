@@ -8,7 +8,8 @@ import scanpy as sc
 from anndata import AnnData
 from matplotlib.colors import rgb_to_hsv, to_rgb
 from samples import assert_same, kmeans_labels, quiet, refused, round_trip, state
-from scipy.stats import binomtest, norm, truncnorm
+from scipy.stats import binomtest, expon, lognorm, norm, pareto, truncnorm
+from scipy.stats import t as student
 from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 
@@ -18,7 +19,7 @@ from scsel.core.clusters.leaves import Embedding, Leaves
 from scsel.core.clusters.separation import cut_distance, measure_separation
 from scsel.core.holdout.direction import Sums, train_direction
 from scsel.core.refining import pieces
-from scsel.core.refining.joining import Joiner
+from scsel.core.refining.joining import _WIDE, Joiner
 
 
 def refined(points, labels=None, batch=None, **options):
@@ -59,15 +60,19 @@ def test_the_yardstick_is_that_of_truncated_normals(share):
 def test_separation_from_sums_is_that_of_projecting_each_cell(rng):
     points, labels = apart(rng, [40, 160], 4)
     clusters, folds = two_clusters(points, labels, 0 * labels, rng)
-    along = np.empty(200)
+    means = np.array([points[labels == k].mean(axis=0) for k in (0, 1)])
+    along, residuals = np.empty((2, 200))
     for fold in range(5):
         sides = [points[(folds != fold) & (labels == k)] for k in (0, 1)]
         direction = train_direction(*(Sums.of(s, np.zeros(len(s), int), 1) for s in sides), 10)
-        unit = direction.vector / (direction.vector @ direction.difference)
-        along[folds == fold] = (points[folds == fold] - points.mean(axis=0)) @ unit
-    first, second = along[:40], along[40:]
-    distance = 2 * (first.mean() - second.mean()) / (first.std(ddof=1) + second.std(ddof=1))
-    assert measure_separation(*clusters).value == pytest.approx(distance / cut_distance(0.2))
+        unit = direction.vector / np.sqrt(direction.vector @ direction.difference)
+        along[folds == fold] = (points - points.mean(axis=0))[folds == fold] @ unit
+        residuals[folds == fold] = (points - means[labels])[folds == fold] @ unit
+    spreads = residuals[:40].std(ddof=1), residuals[40:].std(ddof=1)
+    distance = (along[:40].mean() - along[40:].mean()) / np.mean(spreads)
+    for pair in (clusters, clusters[::-1]):
+        assert measure_separation(*pair).value == pytest.approx(distance / cut_distance(0.2))
+        assert measure_separation(*pair).widening == pytest.approx(spreads[0] / spreads[1])
 
 
 @pytest.mark.parametrize("cut", [0, 1.5])
@@ -387,3 +392,20 @@ def test_folds_with_unlike_directions_do_not_blur_far_types(rng):
     points, types = apart(rng, (15, 15), distance=200, n_dimensions=10)
     clusters, _ = two_clusters(points, types, 0 * types, rng)
     assert measure_separation(*clusters).distance > 140
+
+
+def test_types_that_are_rays_from_a_tight_cloud_are_kept(rng):
+    # As in very shallow data: the fewer counts a cell has, the nearer it is to all other types.
+    types = np.repeat(np.arange(5), [3000, 450, 450, 450, 450])
+    lengths = rng.uniform(0, 20, len(types))
+    points = rng.normal(size=(len(types), 10)) + lengths[:, None] * np.eye(10, k=-1)[types]
+    assert n_clusters(points, np.where(lengths > 2.5, types, 0), split=False) == 5
+
+
+@pytest.mark.parametrize("tail", [expon(), lognorm(0.5), lognorm(1), student(3), pareto(3)])
+@pytest.mark.parametrize("share", [0.3, 0.1, 0.03, 0.01])
+def test_a_wide_tail_has_a_separation_under_one(tail, share):
+    sides = np.split(tail.ppf(np.linspace(0, 1, 20_001)[1:-1]), [round(20_000 * (1 - share))])
+    body, end = (side.std() for side in sides)
+    distance = 2 * (sides[1].mean() - sides[0].mean()) / (body + end)
+    assert end < _WIDE * body or distance < cut_distance(share)

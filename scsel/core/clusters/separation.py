@@ -31,13 +31,14 @@ class Separation(NamedTuple):
     value: float
     error: float  # its standard error
     distance: float  # between the means, in standard deviations
+    widening: float  # the smaller cluster's standard deviation over the larger's
 
     def bound(self, n_errors: float) -> float:
         """The value plus so many standard errors."""
         return self.value + n_errors * self.error
 
 
-UNKNOWN = Separation(np.nan, np.nan, np.nan)
+UNKNOWN = Separation(np.nan, np.nan, np.nan, np.nan)
 
 
 def overlap(first: Cluster, second: Cluster) -> int:
@@ -69,7 +70,7 @@ def measure_separation(first: Cluster, second: Cluster) -> Separation:
     for fold, (own, other) in enumerate(zip(first.others, second.others, strict=True)):
         direction = train_direction(own, other, _CELLS_PER_DIMENSION)
         if direction is not None and (square := direction.vector @ direction.difference) > 0:
-            directions[fold] = direction.vector / square
+            directions[fold] = direction.vector / np.sqrt(square)
 
     both = first.total + second.total
     origins = directions @ both.means.T
@@ -79,7 +80,7 @@ def measure_separation(first: Cluster, second: Cluster) -> Separation:
     difference = precisions @ (high.means - low.means) / precisions.sum()
     spread = (high.spread + low.spread) / 2
     if not spread > 0:
-        return Separation(0.0, 0.0, 0.0)
+        return Separation(0.0, 0.0, 0.0, 1.0)
 
     distance = max(difference / spread, 0.0)
     share = first.size / (first.size + second.size)
@@ -87,7 +88,9 @@ def measure_separation(first: Cluster, second: Cluster) -> Separation:
     of_spread = (high.spread**2 / high.df + low.spread**2 / low.df) / 8
     error = np.sqrt(of_difference + distance**2 * of_spread) / spread
     yardstick = cut_distance(share)
-    return Separation(distance / yardstick, error / yardstick, distance)
+    smaller, larger = (high, low) if share < 0.5 else (low, high)
+    widening = smaller.spread / larger.spread if larger.spread > 0 else np.inf
+    return Separation(distance / yardstick, error / yardstick, distance, widening)
 
 
 def cut_distance(share: float) -> float:
@@ -109,14 +112,21 @@ class _Projection(NamedTuple):
 
 
 def _project(cluster: Cluster, directions: np.ndarray, origins: np.ndarray) -> _Projection:
-    """From the sums alone. ``directions`` has a row per fold, ``origins`` folds x batches."""
+    """From the sums alone. ``directions`` has a row per fold, ``origins`` folds x batches.
+
+    The spread is about the cluster's own place on each direction. Of few cells, the folds' places
+    differ by a share of the distance, which would pass for spread.
+    """
+    places = directions @ cluster.total.means.T
     totals = np.zeros(origins.shape[1])
     squares = 0.0
-    for fold, direction, origin in zip(cluster.folds, directions, origins, strict=True):
+    for fold, direction, place in zip(cluster.folds, directions, places, strict=True):
         along = fold.totals @ direction
-        totals += along - fold.counts * origin
+        totals += along - fold.counts * place
         squares += direction @ fold.products @ direction
-        squares += origin @ (fold.counts * origin - 2 * along)
-    means = totals / np.maximum(cluster.total.counts, 1)
+        squares += place @ (fold.counts * place - 2 * along)
+    counts = np.maximum(cluster.total.counts, 1)
     df = max(cluster.total.df, 1)
-    return _Projection(means, np.sqrt(max(squares - totals @ means, 0.0) / df), df)
+    spread = np.sqrt(max(squares - totals @ (totals / counts), 0.0) / df)
+    offsets = ((places - origins) * [fold.counts for fold in cluster.folds]).sum(axis=0)
+    return _Projection((totals + offsets) / counts, spread, df)

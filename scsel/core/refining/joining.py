@@ -31,6 +31,9 @@ _FLAT = np.sqrt(12)
 #: Standard deviations at which two Gaussians hardly overlap. From there, any dip between a given
 #: cluster and its neighbour keeps them apart, since a rare type has too few cells to prove one.
 _FAR = 4.5
+#: The widening from which a smaller cluster is unlike a Gaussian's tail, which is the narrower
+#: side. Exponential and heavier tails that are this wide have a separation under 1.
+_WIDE = 2
 
 
 class Joiner:
@@ -74,6 +77,9 @@ class Joiner:
         if bound >= ONE_POPULATION and not is_gradient:
             may_be_notched = is_nearest and not is_new
             return self._second_looks and self._is_artefact(low, high, bound, may_be_notched)
+        # In shallow data a type is a long ray from the others, and its width hides its distance.
+        if separation.widening > _WIDE and separation.bound(-1) > 1 and not (is_new or is_small):
+            return self._second_looks and self._is_discrete(low, high)
         # Closer than the halves of a Gaussian, two sides have no room for a valley. The pieces of
         # a large cluster are too many to test, unless they are further apart than a gradient's.
         if separation.distance < (_FLAT if is_new else cut_distance(0.5)):
