@@ -402,6 +402,11 @@ def test_types_that_are_rays_from_a_tight_cloud_are_kept(rng):
     assert n_clusters(points, np.where(lengths > 2.5, types, 0), split=False) == 5
 
 
+def test_the_wide_ends_of_a_long_gaussian_are_no_rays(rng):
+    points = rng.normal(size=(100_000, 3)) * [10, 1, 1]
+    assert n_clusters(points, np.digitize(points[:, 0], [-10, -5, 0, 5, 10]), split=False) == 1
+
+
 @pytest.mark.parametrize("tail", [expon(), lognorm(0.5), lognorm(1), student(3), pareto(3)])
 @pytest.mark.parametrize("share", [0.3, 0.1, 0.03, 0.01])
 def test_a_wide_tail_has_a_separation_under_one(tail, share):

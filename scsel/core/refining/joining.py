@@ -77,8 +77,7 @@ class Joiner:
         if bound >= ONE_POPULATION and not is_gradient:
             may_be_notched = is_nearest and not is_new
             return self._second_looks and self._is_artefact(low, high, bound, may_be_notched)
-        # In shallow data a type is a long ray from the others, and its width hides its distance.
-        if separation.widening > _WIDE and separation.bound(-1) > 1 and not (is_new or is_small):
+        if _is_ray(separation) and not (is_new or is_small):
             return self._second_looks and self._is_discrete(low, high)
         # Closer than the halves of a Gaussian, two sides have no room for a valley. The pieces of
         # a large cluster are too many to test, unless they are further apart than a gradient's.
@@ -125,6 +124,15 @@ class Joiner:
             return False
         self.discrete.append(low.leaves + high.leaves)
         return True
+
+
+def _is_ray(separation: Separation) -> bool:
+    """Whether the smaller cluster is wide, and further out than a tail of that width can be.
+
+    In shallow data a type is a long ray from the others, and its width hides its distance. The end
+    of a gradient is wide too, beside a thin slice, but no further from it than ``_FLAT``.
+    """
+    return separation.widening > _WIDE and separation.bound(-1) > 1 and separation.distance > _FLAT
 
 
 def _distance(histograms: np.ndarray, positions: np.ndarray) -> float:
