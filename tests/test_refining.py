@@ -396,15 +396,15 @@ def test_folds_with_unlike_directions_do_not_blur_far_types(rng):
 
 def test_types_that_are_rays_from_a_tight_cloud_are_kept(rng):
     # As in very shallow data: the fewer counts a cell has, the nearer it is to all other types.
-    types = np.repeat(np.arange(5), [3000, 450, 450, 450, 450])
-    lengths = rng.uniform(0, 20, len(types))
+    types = np.repeat(np.arange(5), [3000, 200, 200, 200, 200])
+    lengths = rng.uniform(0, 14, len(types))
     points = rng.normal(size=(len(types), 10)) + lengths[:, None] * np.eye(10, k=-1)[types]
-    assert n_clusters(points, np.where(lengths > 2.5, types, 0), split=False) == 5
+    assert n_clusters(points, np.where(lengths > 4, types, 0), split=False) == 5
 
 
 def test_the_wide_ends_of_a_long_gaussian_are_no_rays(rng):
     points = rng.normal(size=(100_000, 3)) * [10, 1, 1]
-    assert n_clusters(points, np.digitize(points[:, 0], [-10, -5, 0, 5, 10]), split=False) == 1
+    assert n_clusters(points, np.digitize(points[:, 0], [-11, -5, 0, 5, 11]), split=False) == 1
 
 
 @pytest.mark.parametrize("tail", [expon(), lognorm(0.5), lognorm(1), student(3), pareto(3)])
