@@ -84,9 +84,14 @@ def pca(adata: AnnData, *, scale: bool = False) -> AnnData:
     return adata
 
 
-@cache
 def prepared(folder: Path, name: str, recipe: str = "median") -> AnnData:
     """A data set with its embedding, made once."""
+    # A cache here would take the default recipe and the same one, spelled out, for two.
+    return _prepared(folder, name, recipe)
+
+
+@cache
+def _prepared(folder: Path, name: str, recipe: str) -> AnnData:
     adata = read(folder, name)
     if name == "samusik_cytof":  # transformed intensities, which are taken as they are
         adata.obsm["X_pca"] = adata.to_df().to_numpy()

@@ -114,19 +114,19 @@ class _Projection(NamedTuple):
 def _project(cluster: Cluster, directions: np.ndarray, origins: np.ndarray) -> _Projection:
     """From the sums alone. ``directions`` has a row per fold, ``origins`` folds x batches.
 
-    The spread is about the cluster's own place on each direction. Of few cells, the folds' places
-    differ by a share of the distance, which would pass for spread.
+    The spread is about the cluster's own mean, as each fold projects it. With few cells, those
+    projections differ by a share of the distance, which would pass for spread.
     """
-    places = directions @ cluster.total.means.T
+    own_means = directions @ cluster.total.means.T
     totals = np.zeros(origins.shape[1])
     squares = 0.0
-    for fold, direction, place in zip(cluster.folds, directions, places, strict=True):
+    for fold, direction, mean in zip(cluster.folds, directions, own_means, strict=True):
         along = fold.totals @ direction
-        totals += along - fold.counts * place
+        totals += along - fold.counts * mean
         squares += direction @ fold.products @ direction
-        squares += place @ (fold.counts * place - 2 * along)
+        squares += mean @ (fold.counts * mean - 2 * along)
     counts = np.maximum(cluster.total.counts, 1)
     df = max(cluster.total.df, 1)
     spread = np.sqrt(max(squares - totals @ (totals / counts), 0.0) / df)
-    offsets = ((places - origins) * [fold.counts for fold in cluster.folds]).sum(axis=0)
+    offsets = ((own_means - origins) * [fold.counts for fold in cluster.folds]).sum(axis=0)
     return _Projection((totals + offsets) / counts, spread, df)

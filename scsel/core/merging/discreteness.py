@@ -26,6 +26,8 @@ _WIDTH_ERROR = 1.8
 #: The rounds in which a peak and its flattest direction are fitted to each other. Twice as many
 #: change no result on the ERCC controls.
 _ROUNDS = 8
+#: The cosine of 45 degrees. Above it, a direction lies more along the border's than across it.
+_ALIGNED = np.sqrt(0.5)
 #: The share of a peak's cells that is fitted, so that the few with a count do not hide the rest.
 _CORE = 0.75
 #: The least share of its ridge that a flat peak keeps, so that its covariance can be inverted.
@@ -115,11 +117,11 @@ def _closes(positions: np.ndarray, noise: float) -> bool:
 
 
 def _flattest(
-    points: np.ndarray, is_peak: np.ndarray, across: np.ndarray
+    points: np.ndarray, is_peak: np.ndarray, border: np.ndarray
 ) -> tuple[np.ndarray, float] | None:
     """The unit direction in which a peak is narrowest for its distance, and where it begins.
 
-    It matters only if it lies mostly along ``across``, the border's unit direction. None if not.
+    It matters only if it lies mostly along the unit vector ``border``. None if no round's does.
     """
     n_rest = np.count_nonzero(~is_peak)
     rest, core = np.split(points[np.argsort(is_peak)], [n_rest])
@@ -133,7 +135,7 @@ def _flattest(
         width = np.median(deviations) / _QUARTILE
         core = points[in_peak[deviations <= np.quantile(deviations, _CORE)]]
         rest = points[in_rest]
-        if vector @ across > np.sqrt(0.5):
+        if vector @ border > _ALIGNED:
             found = vector, float(values[in_rest[-1]])
     return found
 
@@ -141,8 +143,8 @@ def _flattest(
 def _narrow_direction(cells: np.ndarray, origin: np.ndarray, width: float) -> np.ndarray:
     """The unit direction in which the ``cells`` are narrowest for their distance from ``origin``.
 
-    Their covariance gets a ridge, which falls with the least ``width`` that they have shown so
-    far. A fixed one would put noise back into a flat direction.
+    Their covariance gets a ridge, which falls with ``width``, their width in the round before.
+    A fixed one would put noise back into a flat direction.
     """
     centred = cells - cells.mean(axis=0)
     covariance = centred.T @ centred / len(cells)
