@@ -195,6 +195,12 @@ def test_a_rare_type_is_kept(rng):
     assert binomtest(kept, 20, 0.9, "less").pvalue > 1e-3
 
 
+def test_strays_in_its_cluster_do_not_erase_a_rare_type(rng):
+    points, types = apart(rng, [5000, 16], 9)
+    is_stray = np.arange(len(types)) < 7
+    assert n_clusters(points, types | is_stray, split=False) == 2
+
+
 def test_a_border_with_a_valley_is_never_joined(rng):
     points, types = apart(rng, [100_000, 200], 6, 2)
     table = get.clusters_df(refined(points, types, split=False))

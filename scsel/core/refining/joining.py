@@ -85,7 +85,7 @@ class Joiner:
             return True
         # A rare type can be far from a common one, and still be no further than its tail.
         valley = test_valley(self._leaves, Side(low, low.leaves), Side(high, high.leaves))
-        is_rare_type = valley.is_seen and separation.distance > _FAR and not is_new
+        is_rare_type = valley.is_seen and _without_strays(separation) > _FAR and not is_new
         return valley.log_pval > self._log_level and not is_rare_type
 
     def _is_artefact(self, low: Cluster, high: Cluster, bound: float, may_be_notched: bool) -> bool:
@@ -124,6 +124,14 @@ class Joiner:
             return False
         self.discrete.append(low.leaves + high.leaves)
         return True
+
+
+def _without_strays(separation: Separation) -> float:
+    """The distance if the smaller cluster is at most as wide as the larger.
+
+    A few cells of a common type in a rare type's cluster can double its width.
+    """
+    return separation.distance * (1 + max(separation.widening, 1)) / 2
 
 
 def _is_ray(separation: Separation) -> bool:
