@@ -18,6 +18,7 @@ from simulate import (
     overdispersed_counts,
     poisson_counts,
 )
+from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 
 import scsel
@@ -144,6 +145,26 @@ def refine_rare(data: Path, seeds: int) -> Iterator[Row]:
             kept[was_found].append("rare" in kept_types(adata.obs["type"], refined(adata, seed)))
         found, missed = (f"{sum(kept[was])} / {len(kept[was])}" for was in (True, False))
         yield {"data": kind, "cells": size, "Leiden found": found, "Leiden missed": missed}
+
+
+def refine_strays(data: Path, seeds: int) -> Iterator[Row]:
+    """A type among 3,000 cells, with one common cell to four of its own: the runs that keep it."""
+    for size in (16, 60, 200):
+        row: Row = {"cells": size}
+        for distance in (6, 10):
+            kept: Counter = Counter()
+            for seed in range(seeds):
+                points = np.random.default_rng([seed, 24]).normal(size=(3000 + size, 20))
+                points[3000:, 0] += distance
+                types = pd.Series(["common"] * 3000 + ["rare"] * size).rename(str)
+                pieces = KMeans(8, n_init=1, random_state=seed).fit_predict(points[:3000])
+                labels = np.r_[[8] * (size // 4), pieces[size // 4 :], [8] * size]
+                adata = AnnData(obs={"leiden": pd.Categorical(labels)}, obsm={"X_pca": points})
+                scsel.tl.merge_clusters(adata, "leiden", rng=seed)
+                kept["merged"] += "rare" in kept_types(types, adata.obs["leiden_merged"])
+                kept["joined"] += "rare" in kept_types(types, refined(adata, seed, split=False))
+            row |= {f"{distance} apart, {method}": f"{n} / {seeds}" for method, n in kept.items()}
+        yield row
 
 
 def _population(shape: str, n_cells: int, rng: np.random.Generator) -> AnnData:

@@ -15,8 +15,10 @@ from sklearn.metrics import adjusted_rand_score
 
 import scsel
 from scsel import _settings, get, pl, tl
+from scsel.core.clusters.clustering import Clustering, find_centroids
 from scsel.core.clusters.leaves import Embedding, Leaves
 from scsel.core.clusters.separation import cut_distance, measure_separation
+from scsel.core.clusters.strays import return_strays
 from scsel.core.holdout.direction import Sums, train_direction
 from scsel.core.refining import pieces
 from scsel.core.refining.joining import _WIDE, Joiner
@@ -195,10 +197,53 @@ def test_a_rare_type_is_kept(rng):
     assert binomtest(kept, 20, 0.9, "less").pvalue > 1e-3
 
 
-def test_strays_in_its_cluster_do_not_erase_a_rare_type(rng):
-    points, types = apart(rng, [5000, 16], 9)
-    is_stray = np.arange(len(types)) < 7
-    assert n_clusters(points, types | is_stray, split=False) == 2
+@pytest.mark.parametrize("n_strays", [2, 7])
+def test_strays_in_its_cluster_do_not_erase_a_rare_type(n_strays, rng):
+    points, _ = apart(rng, [3000, 16], 9)
+    labels = np.r_[KMeans(8, n_init=1, random_state=0).fit_predict(points[:3000]), [8] * 16]
+    labels[:n_strays] = 8
+    found = refined(points, labels, split=False).obs["refined"]
+    assert adjusted_rand_score(labels == 8, found) == 1
+
+
+def test_strays_do_not_hide_a_valley(rng):
+    points, _ = apart(rng, [3000, 100], 10)
+    labels = np.r_[KMeans(8, n_init=1, random_state=0).fit_predict(points[:3000]), [8] * 100]
+    labels[:25] = 8
+    adata = refined(points, labels, split=False)
+    tl.merge_clusters(adata, "k")
+    for key in ("k_merged", "refined_group"):
+        assert adjusted_rand_score(labels == 8, adata.obs[key]) == 1
+
+
+def without_strays(points, labels, batches=0):
+    batches = np.zeros(len(points), int) + batches
+    embedding = Embedding(points, batches, batches.max() + 1)
+    centroids = find_centroids(embedding, labels, labels.max() + 1)
+    return return_strays(Clustering(embedding, labels, centroids)).labels
+
+
+def test_strays_are_found_within_batches(rng):
+    points, types = apart(rng, [1000, 1000, 60], 10)
+    batches = rng.integers(3, size=len(types))
+    points += 10 * rng.normal(size=(3, 10))[batches]
+    labels = types.copy()
+    labels[[0, 1, 1000, 1001]] = 2
+    assert np.array_equal(without_strays(points, labels, batches), types)
+
+
+def test_ragged_borders_and_hidden_types_are_no_strays(rng):
+    points, types = apart(rng, [1000, 1000, 5], 12)
+    points[types == 2, 1] += 12  # nearer to the second type, but far from both
+    labels = np.where(types == 1, 2, points[:, 5] + rng.normal(size=len(types)) > 0)
+    assert np.array_equal(without_strays(points, labels), labels)
+
+
+@pytest.mark.parametrize(("size", "n_strays"), [(30, 40), (8, 3)])
+def test_a_cluster_keeps_strays_that_it_cannot_spare(size, n_strays, rng):
+    points, types = apart(rng, [1000, size], 30)
+    types[:n_strays] = 1
+    assert np.array_equal(without_strays(points, types), types)
 
 
 def test_a_border_with_a_valley_is_never_joined(rng):
@@ -400,12 +445,28 @@ def test_folds_with_unlike_directions_do_not_blur_far_types(rng):
     assert measure_separation(*clusters).distance > 140
 
 
-def test_types_that_are_rays_from_a_tight_cloud_are_kept(rng):
-    # As in very shallow data: the fewer counts a cell has, the nearer it is to all other types.
+def rays(rng):
+    """As in very shallow data: the fewer counts a cell has, the nearer it is to all other types."""
     types = np.repeat(np.arange(5), [3000, 200, 200, 200, 200])
     lengths = rng.uniform(0, 14, len(types))
     points = rng.normal(size=(len(types), 10)) + lengths[:, None] * np.eye(10, k=-1)[types]
-    assert n_clusters(points, np.where(lengths > 4, types, 0), split=False) == 5
+    return points, np.where(lengths > 4, types, 0)
+
+
+def test_types_that_are_rays_from_a_tight_cloud_are_kept(rng):
+    assert n_clusters(*rays(rng), split=False) == 5
+
+
+def test_most_rays_are_kept_from_no_labels(rng):
+    n_kept = sum(n_clusters(rays(rng)[0], split=False) - 1 for _ in range(5))
+    assert 10 < n_kept <= 20
+
+
+def test_from_no_labels_a_type_is_not_split_by_donor(rng):
+    points, types = apart(rng, [600, 600], 20)
+    donors = rng.integers(2, size=1200)
+    points[:, 5] += 10 * donors * (types == 0)
+    assert adjusted_rand_score(types, refined(points, None, donors).obs["refined"]) == 1
 
 
 def test_the_wide_ends_of_a_long_gaussian_are_no_rays(rng):

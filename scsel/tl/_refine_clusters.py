@@ -146,9 +146,11 @@ def _refine(
         names = np.array(list(labels.names.values()), object)[kept]
         warn_of_discreteness(["+".join(names[sorted(leaves)]) for leaves in joined.discrete])
         clustering = start.pooled(joined.pools)
-        clustering = refiner.split(clustering) if split else clustering
     else:
-        clustering = refiner.split(start) if split else refiner.split(start, n_rounds=1)
+        clustering = refiner.cluster(start)
+    # All cells as one cluster have just been cut by scsel's own Leiden, in vain.
+    if split and (is_given or clustering.n_clusters > 1):
+        clustering = refiner.split(clustering)
     limits.LABELS.check(clustering.n_clusters, "Refine a part of the cells, or pass split=False.")
 
     # A copy of a cell in another cluster stays with most of its own cluster's cells.

@@ -74,6 +74,14 @@ class Embedding:
         return folds
 
 
+def whitening(clusters: Sequence[Sums]) -> np.ndarray:
+    """The matrix that puts cells into units of the spread within the ``clusters``."""
+    df = max(sum(own.df for own in clusters), 1)
+    within, _ = shrink(reduce(add, (own.scatter for own in clusters)) / df, df)
+    variances, axes = np.linalg.eigh(within)
+    return axes / np.sqrt(np.maximum(variances, 1e-12 * variances[-1]))
+
+
 @dataclass(frozen=True)
 class Cluster:
     """One or several leaves, with the sums of their cells in each fold."""
@@ -145,11 +153,8 @@ class Leaves:
         In plain distances a gradient that types share would put a leaf nearest to other types.
         """
         totals = [cluster.total for cluster in self.clusters]
-        df = max(sum(own.df for own in totals), 1)
-        within, _ = shrink(reduce(add, (own.scatter for own in totals)) / df, df)
         centroids, _ = separate_batches(totals)
-        variances, axes = np.linalg.eigh(within)
-        return centroids @ axes / np.sqrt(np.maximum(variances, 1e-12 * variances[-1]))
+        return centroids @ whitening(totals)
 
     @cached_property
     def ridge(self) -> np.ndarray:

@@ -17,6 +17,8 @@ from .leaves import Cluster
 ONE_POPULATION = 1.25
 #: The fewest cells from which a cluster is judged: two in each fold.
 MIN_JUDGED_CELLS = 10
+#: The distance, in standard deviations, at which two Gaussians hardly overlap.
+FAR = 4.5
 #: Clusters barely share a batch if under this share of the smaller meets the other in one. Such
 #: cells are strays or doublets, and do not speak for their cluster.
 _LEAST_OVERLAP = 0.1

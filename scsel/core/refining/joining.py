@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 
 from ..clusters.leaves import Cluster, Leaves
 from ..clusters.separation import (
+    FAR,
     MIN_JUDGED_CELLS,
     ONE_POPULATION,
     Separation,
@@ -28,9 +29,6 @@ _SMALL_MARGIN = 1
 #: The distance between any two parts of a flat gradient, in their standard deviations. Its given
 #: stages may stay, but a new border must beat it.
 _FLAT = np.sqrt(12)
-#: Standard deviations at which two Gaussians hardly overlap. From there, any dip between a given
-#: cluster and its neighbour keeps them apart, since a rare type has too few cells to prove one.
-_FAR = 4.5
 #: The widening from which a smaller cluster is unlike a Gaussian's tail, which is the narrower
 #: side. Exponential and heavier tails that are this wide have a separation under 1.
 _WIDE = 2
@@ -40,10 +38,14 @@ class Joiner:
     """Joins clusters of ``leaves``. A border with a valley at the p-value ``level`` stays.
 
     With ``second_looks``, a pair that is well separated is still joined if it owes that to a notch
-    that other clusters cut, or to one gene's gap in counts.
+    that other clusters cut, or to one gene's gap in counts. Clusters that share no batch stay only
+    if they ``are_given`` by the user.
     """
 
-    def __init__(self, leaves: Leaves, level: float, *, second_looks: bool = True) -> None:
+    def __init__(
+        self, leaves: Leaves, level: float, *, are_given: bool = True, second_looks: bool = True
+    ) -> None:
+        self._are_given = are_given
         self._second_looks = second_looks
         self._leaves = leaves
         self._log_level = np.log(level)
@@ -70,7 +72,7 @@ class Joiner:
     ) -> bool:
         """``is_nearest`` if neither has a less separated neighbour, which may lie between."""
         if np.isnan(separation.value):
-            return is_new
+            return is_new or not self._are_given
         is_small = min(low.size, high.size) < MIN_JUDGED_CELLS
         bound = separation.bound(-_NEW_MARGIN if is_new else _SMALL_MARGIN * is_small)
         is_gradient = is_new and separation.distance * bound < _FLAT * separation.value
@@ -84,8 +86,9 @@ class Joiner:
         if separation.distance < (_FLAT if is_new else cut_distance(0.5)):
             return True
         # A rare type can be far from a common one, and still be no further than its tail.
+        # It has too few cells to prove a valley, so any dip will do.
         valley = test_valley(self._leaves, Side(low, low.leaves), Side(high, high.leaves))
-        is_rare_type = valley.is_seen and _without_strays(separation) > _FAR and not is_new
+        is_rare_type = valley.is_seen and separation.distance > FAR and not is_new
         return valley.log_pval > self._log_level and not is_rare_type
 
     def _is_artefact(self, low: Cluster, high: Cluster, bound: float, may_be_notched: bool) -> bool:
@@ -124,14 +127,6 @@ class Joiner:
             return False
         self.discrete.append(low.leaves + high.leaves)
         return True
-
-
-def _without_strays(separation: Separation) -> float:
-    """The distance if the smaller cluster is at most as wide as the larger.
-
-    A few cells of a common type in a rare type's cluster can double its width.
-    """
-    return separation.distance * (1 + max(separation.widening, 1)) / 2
 
 
 def _is_ray(separation: Separation) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..clusters.clustering import Clustering, find_centroids
 from ..clusters.leaves import Cluster, Leaves
+from ..clusters.strays import return_strays
 from ..comparisons.blocks import group_rows
 from ..holdout.split import N_FOLDS
 from ..numerics.workers import Workers
@@ -14,7 +15,7 @@ from .outliers import absorb_outliers
 from .pieces import cut_into_pieces
 
 #: How often the parts of a split are split in turn: lineages, their types, and those types' states.
-MAX_ROUNDS = 3
+_MAX_ROUNDS = 3
 
 
 class Joined(NamedTuple):
@@ -32,9 +33,19 @@ class Refiner:
         self._rng = rng
         self._workers = workers
 
-    def join(self, clustering: Clustering) -> Joined:
+    def cluster(self, cells: Clustering) -> Clustering:
+        """Cluster ``cells``, which have one label, and join what is one population.
+
+        Leiden's clusters stay in doubt, as a user's do, but must hold within batches.
+        """
+        pieces, _ = self._cut(cells, np.ones(cells.n_clusters, bool))
+        return pieces.pooled(self.join(pieces, are_given=False).pools)
+
+    def join(self, clustering: Clustering, *, are_given: bool = True) -> Joined:
         """Join the clusters that are one population. Small ones stay unless they plainly are."""
-        leaves, joiner = self._start(clustering)
+        # scsel's own pieces can be thousands, too many to compare each cell with.
+        judged = return_strays(clustering) if are_given else clustering
+        leaves, joiner = self._start(judged, are_given=are_given)
         clusters = leaves.clusters[: leaves.n_leaves]
         while True:
             # A separation needs a cell in every fold.
@@ -45,10 +56,10 @@ class Refiner:
             if len(clusters) == len(joined):
                 return Joined(_pools(clusters, leaves.n_leaves), joiner.discrete)
 
-    def split(self, clustering: Clustering, n_rounds: int = MAX_ROUNDS) -> Clustering:
+    def split(self, clustering: Clustering) -> Clustering:
         """Split the clusters that hide types, and join the parts to any others that they match."""
         is_open = np.ones(clustering.n_clusters, bool)
-        for _ in range(n_rounds):
+        for _ in range(_MAX_ROUNDS):
             parts, parents = self._split_once(clustering, is_open)
             is_new = np.bincount(parents)[parents] > 1
             if not is_new.any():
@@ -63,7 +74,7 @@ class Refiner:
     ) -> tuple[Clustering, np.ndarray]:
         """The parts of the open clusters that are clearly apart, and the cluster of each part."""
         pieces, parents = self._cut(clustering, is_open)
-        leaves, joiner = self._start(pieces)
+        leaves, joiner = self._start(pieces, are_given=False)
         families = group_rows(parents, clustering.n_clusters)
         parts = []
         for family in self._workers.progress(families, len(families), "joining"):
@@ -84,11 +95,12 @@ class Refiner:
         centroids = find_centroids(embedding, labels, len(parents))
         return Clustering(embedding, labels, centroids), parents
 
-    def _start(self, clustering: Clustering) -> tuple[Leaves, Joiner]:
+    def _start(self, clustering: Clustering, *, are_given: bool) -> tuple[Leaves, Joiner]:
         embedding = clustering.embedding
         folds = embedding.deal(clustering.labels, self._rng)
         leaves = Leaves(embedding, clustering.labels, clustering.n_clusters, folds)
-        return leaves, Joiner(leaves, self._alpha / max(clustering.n_clusters - 1, 1))
+        level = self._alpha / max(clustering.n_clusters - 1, 1)
+        return leaves, Joiner(leaves, level, are_given=are_given)
 
 
 def _pools(clusters: list[Cluster], n_leaves: int) -> np.ndarray:
