@@ -1,6 +1,9 @@
+from itertools import combinations
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from anndata import AnnData
 from matplotlib.text import Text
 from samples import quiet
 
@@ -76,3 +79,17 @@ def test_umap_keeps_scanpys_map_and_the_types_apart(counts):
     layout, types = layout[passed], counts.obs["type"].to_numpy()[passed]
     nearest = np.argsort(((layout[:, None] - layout) ** 2).sum(axis=2))[:, 1]
     assert (types[nearest] == types).mean() > 0.95
+
+
+def test_names_on_the_map_do_not_cover_each_other(rng):
+    labels = np.repeat(["large", "A1", "A2", "A3"], [500, 20, 20, 20])
+    adata = AnnData(obsm={"X_umap": rng.normal(size=(len(labels), 2))})
+    adata.obs["k"] = labels
+    ax = scsel.pl.umap(adata, key="k", legend_loc="on data", show=False)
+    for size in (4, 9):
+        ax.figure.set_size_inches(size, size)
+        ax.figure.canvas.draw()
+        boxes = [Text.get_window_extent(name) for name in ax.texts]
+        assert len(boxes) == 4
+        assert not any(first.overlaps(second) for first, second in combinations(boxes, 2))
+        assert {name.get_text(): name.xyann for name in ax.texts}["large"] == (0, 0)

@@ -2,7 +2,6 @@
 
 import numpy as np
 from anndata import AnnData
-from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
@@ -10,10 +9,8 @@ from .._input import arguments
 from .._input.columns import read_partition
 from .._store.clustering import check_exists
 from .._store.fields import UMAP
+from ._names import write_names
 from ._style import axes_or_new, category_colours, finish, shorten
-
-#: About the share of the map's width and height that a short name covers.
-_NAME_SHARE = 0.06
 
 
 def umap(
@@ -35,7 +32,7 @@ def umap(
     key
         The column of ``obs`` to colour by. Colours in ``uns[f"{key}_colors"]`` are kept.
     legend_loc
-        ``"right margin"``, ``"on data"`` or ``"none"``.
+        ``"right margin"``, ``"on data"`` or ``"none"``. On the data, names move off each other.
     size
         The area of a point.
     title
@@ -86,23 +83,5 @@ def umap(
         for text in legend.get_texts():
             text.set_parse_math(False)
     elif legend_loc == "on data":
-        for code, name in zip(present, names, strict=True):
-            _name_on_data(ax, name, layout[codes == code], np.ptp(layout, axis=0))
+        write_names(ax, names, [layout[codes == code] for code in present])
     return finish(ax, show)
-
-
-def _name_on_data(ax: Axes, name: str, points: np.ndarray, extent: np.ndarray) -> None:
-    """Write the name on its cluster, or above one that it would hide."""
-    low, middle, high = np.quantile(points, [0.1, 0.5, 0.9], axis=0)
-    is_hidden = (high - low < _NAME_SHARE * extent).all()
-    ax.annotate(
-        name,
-        (middle[0], high[1] if is_hidden else middle[1]),
-        (0, 2 if is_hidden else 0),
-        textcoords="offset points",
-        ha="center",
-        va="bottom" if is_hidden else "center",
-        weight="bold",
-        path_effects=[patheffects.withStroke(linewidth=2.5, foreground="white")],
-        parse_math=False,
-    )
