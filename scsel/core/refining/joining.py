@@ -38,8 +38,8 @@ class Joiner:
     """Joins clusters of ``leaves``. A border with a valley at the p-value ``level`` stays.
 
     With ``second_looks``, a pair that is well separated is still joined if it owes that to a notch
-    that other clusters cut, or to one gene's gap in counts. Clusters that share no batch stay only
-    if they ``are_given`` by the user.
+    that other clusters cut, or to one gene's gap in counts. Unless the leaves ``are_given``, they
+    are pieces from scsel's own Leiden, which are joined if they share no batch.
     """
 
     def __init__(
@@ -72,12 +72,13 @@ class Joiner:
     ) -> bool:
         """``is_nearest`` if neither has a less separated neighbour, which may lie between."""
         if np.isnan(separation.value):
-            return is_new or not self._are_given
+            return not self._are_given
         is_small = min(low.size, high.size) < MIN_JUDGED_CELLS
         bound = separation.bound(-_NEW_MARGIN if is_new else _SMALL_MARGIN * is_small)
         is_gradient = is_new and separation.distance * bound < _FLAT * separation.value
         if bound >= ONE_POPULATION and not is_gradient:
-            may_be_notched = is_nearest and not is_new
+            # Notches are k-means' doing, and slow to look for among thousands of Leiden's pieces.
+            may_be_notched = is_nearest and self._are_given
             return self._second_looks and self._is_artefact(low, high, bound, may_be_notched)
         if _is_ray(separation) and not (is_new or is_small):
             return self._second_looks and self._is_discrete(low, high)
