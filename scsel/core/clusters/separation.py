@@ -20,7 +20,7 @@ MIN_JUDGED_CELLS = 10
 #: The distance, in standard deviations, at which two Gaussians hardly overlap.
 FAR = 4.5
 #: Clusters barely share a batch if under this share of the smaller meets the other in one. Such
-#: cells are strays or doublets, and do not speak for their cluster.
+#: cells are mislabelled or doublets, and do not speak for their cluster.
 _LEAST_OVERLAP = 0.1
 #: The cells per dimension from which a covariance is trusted, by the usual rule of thumb. With
 #: fewer, its noise would turn the direction, and small types would look less separated than large.

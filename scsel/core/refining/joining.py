@@ -114,7 +114,7 @@ class Joiner:
         between = np.array(
             [(positions > 0) & (positions < 0.5), (positions > 0.5) & (positions < 1)]
         )
-        # In a notch the others have most of the cells. A few strays between two types are none.
+        # In a notch the others have most of the cells. A few cells between two types are none.
         if (others * between).sum() < (own * between).sum(axis=1).max():
             return 1.0
         return _distance(own + others * between, positions) / _distance(own, positions)
