@@ -84,7 +84,7 @@ class Joiner:
             return self._second_looks and self._is_discrete(low, high)
         # Closer than the halves of a Gaussian, two sides have no room for a valley. The pieces of
         # a large cluster are too many to test, unless they are further apart than a gradient's.
-        if separation.distance < (_FLAT if is_new else cut_distance(0.5)):
+        if separation.distance < (cut_distance(0.5) if self._are_given else _FLAT):
             return True
         # A rare type can be far from a common one, and still be no further than its tail.
         # It has too few cells to prove a valley, so any dip will do.
