@@ -197,19 +197,23 @@ def test_a_rare_type_is_kept(rng):
     assert binomtest(kept, 20, 0.9, "less").pvalue > 1e-3
 
 
+def rare_type_with_strays(rng, size, distance, n_strays):
+    """A common type in the clusters 0 to 7, and a rare one with its strays in cluster 8."""
+    points, _ = apart(rng, [3000, size], distance)
+    labels = np.r_[kmeans_labels(points[:3000], 8).codes, [8] * size]
+    labels[:n_strays] = 8
+    return points, labels
+
+
 @pytest.mark.parametrize("n_strays", [2, 7])
 def test_strays_in_its_cluster_do_not_erase_a_rare_type(n_strays, rng):
-    points, _ = apart(rng, [3000, 16], 9)
-    labels = np.r_[KMeans(8, n_init=1, random_state=0).fit_predict(points[:3000]), [8] * 16]
-    labels[:n_strays] = 8
+    points, labels = rare_type_with_strays(rng, 16, 9, n_strays)
     found = refined(points, labels, split=False).obs["refined"]
     assert adjusted_rand_score(labels == 8, found) == 1
 
 
 def test_strays_do_not_hide_a_valley(rng):
-    points, _ = apart(rng, [3000, 100], 10)
-    labels = np.r_[KMeans(8, n_init=1, random_state=0).fit_predict(points[:3000]), [8] * 100]
-    labels[:25] = 8
+    points, labels = rare_type_with_strays(rng, 100, 10, 25)
     adata = refined(points, labels, split=False)
     tl.merge_clusters(adata, "k")
     for key in ("k_merged", "refined_group"):

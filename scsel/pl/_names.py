@@ -56,7 +56,7 @@ class _Spacer(Artist):
         self.set_in_layout(False)
 
     def draw(self, renderer: RendererBase) -> None:
-        pixels = np.asarray(renderer.points_to_pixels(1), float).item()
+        pixels_per_point = np.asarray(renderer.points_to_pixels(1), float).item()
         taken = np.empty((0, 4))  # boxes in pixels: left, bottom, right, top
         for name, wanted in zip(self._names, self._wanted, strict=True):
             if name.axes is None:  # the user has removed it
@@ -64,8 +64,8 @@ class _Spacer(Artist):
             name.xyann = tuple(wanted)
             name.update_positions(renderer)
             # As a Text, so that the box leaves out the line.
-            box = Text.get_window_extent(name, renderer).padded(pixels * _GAP / 2).extents
-            boxes = box + pixels * np.tile(_MOVES, 2)
+            box = Text.get_window_extent(name, renderer).padded(pixels_per_point * _GAP / 2)
+            boxes = box.extents + pixels_per_point * np.tile(_MOVES, 2)
             best = _shared_areas(boxes, taken).sum(axis=1).argmin()
             name.xyann = tuple(wanted + _MOVES[best])
             taken = np.vstack([taken, boxes[best]])

@@ -148,7 +148,7 @@ def _refine(
         clustering = start.pooled(joined.pools)
     else:
         clustering = refiner.cluster(start)
-    # All cells as one cluster have just been cut by scsel's own Leiden, in vain.
+    # If scsel's own Leiden left one cluster, splitting would only cut the same cells again.
     if split and (is_given or clustering.n_clusters > 1):
         clustering = refiner.split(clustering)
     limits.LABELS.check(clustering.n_clusters, "Refine a part of the cells, or pass split=False.")

@@ -21,8 +21,7 @@ def return_strays(clustering: Clustering) -> Clustering:
 
     A cluster's *core* is its cells that are nearest to its own centroid. A stray is nearest to
     another's, within that one's extent, and ``FAR`` standard deviations from the core along the
-    line between the two. Those are the core's, the other's or the pooled ones, whichever are the
-    largest. A core must be most of its cluster, and large enough to judge.
+    line between the two. A core must be most of its cluster, and large enough to judge.
     """
     space = _Space(clustering)
     nearest, is_within = space.nearest()
@@ -32,14 +31,22 @@ def return_strays(clustering: Clustering) -> Clustering:
         if is_core.sum() < max(MIN_JUDGED_CELLS, len(rows) // 2 + 1):
             continue
         for other in np.unique(nearest[rows[is_within[rows] & ~is_core]]):
-            positions = space.along(rows, own, other)
-            core = positions[is_core]
-            of_other = space.along(space.members[other], own, other)
-            # By the core's spread alone, a diffuse neighbour would take its heavy tail.
-            spread = max(core.std(), of_other.std(), 1)
-            is_far = positions > core.mean() + FAR * spread
-            labels[rows[is_far & is_within[rows] & (nearest[rows] == other)]] = other
+            lies_in_other = is_within[rows] & (nearest[rows] == other)
+            labels[rows[lies_in_other & _is_far(space, own, other, is_core)]] = other
     return clustering._replace(labels=labels)
+
+
+def _is_far(space: "_Space", own: int, other: int, is_core: np.ndarray) -> np.ndarray:
+    """Which cells of cluster ``own`` are far from its core, in the direction of ``other``."""
+    positions = space.along(space.members[own], own, other)
+    core = positions[is_core]
+    # One is the spread within all clusters. A core may be narrower because it was cut.
+    is_far = positions > core.mean() + FAR * max(core.std(), 1)
+    if is_far.any():
+        # The other's spread counts too, or a diffuse neighbour would take the core's heavy tail.
+        of_other = space.along(space.members[other], own, other)
+        is_far &= positions > core.mean() + FAR * of_other.std()
+    return is_far
 
 
 class _Space:

@@ -38,14 +38,14 @@ class Joiner:
     """Joins clusters of ``leaves``. A border with a valley at the p-value ``level`` stays.
 
     With ``second_looks``, a pair that is well separated is still joined if it owes that to a notch
-    that other clusters cut, or to one gene's gap in counts. Unless the leaves ``are_given``, they
-    are pieces from scsel's own Leiden, which are joined if they share no batch.
+    that other clusters cut, or to one gene's gap in counts. Leaves that ``are_pieces`` come
+    straight from scsel's own Leiden. Unlike other clusters, they are joined if they share no batch.
     """
 
     def __init__(
-        self, leaves: Leaves, level: float, *, are_given: bool = True, second_looks: bool = True
+        self, leaves: Leaves, level: float, *, are_pieces: bool = False, second_looks: bool = True
     ) -> None:
-        self._are_given = are_given
+        self._are_pieces = are_pieces
         self._second_looks = second_looks
         self._leaves = leaves
         self._log_level = np.log(level)
@@ -72,19 +72,19 @@ class Joiner:
     ) -> bool:
         """``is_nearest`` if neither has a less separated neighbour, which may lie between."""
         if np.isnan(separation.value):
-            return not self._are_given
+            return self._are_pieces
         is_small = min(low.size, high.size) < MIN_JUDGED_CELLS
         bound = separation.bound(-_NEW_MARGIN if is_new else _SMALL_MARGIN * is_small)
         is_gradient = is_new and separation.distance * bound < _FLAT * separation.value
         if bound >= ONE_POPULATION and not is_gradient:
             # Notches are k-means' doing, and slow to look for among thousands of Leiden's pieces.
-            may_be_notched = is_nearest and self._are_given
+            may_be_notched = is_nearest and not self._are_pieces
             return self._second_looks and self._is_artefact(low, high, bound, may_be_notched)
         if _is_ray(separation) and not (is_new or is_small):
             return self._second_looks and self._is_discrete(low, high)
         # Closer than the halves of a Gaussian, two sides have no room for a valley. The pieces of
         # a large cluster are too many to test, unless they are further apart than a gradient's.
-        if separation.distance < (cut_distance(0.5) if self._are_given else _FLAT):
+        if separation.distance < (_FLAT if self._are_pieces else cut_distance(0.5)):
             return True
         # A rare type can be far from a common one, and still be no further than its tail.
         # It has too few cells to prove a valley, so any dip will do.

@@ -36,16 +36,16 @@ class Refiner:
     def cluster(self, cells: Clustering) -> Clustering:
         """Cluster ``cells``, which have one label, and join what is one population.
 
-        Leiden's clusters stay in doubt, as a user's do, but must hold within batches.
+        Like a user's borders, Leiden's stay where there is doubt. They must hold within batches.
         """
         pieces, _ = self._cut(cells, np.ones(cells.n_clusters, bool))
-        return pieces.pooled(self.join(pieces, are_given=False).pools)
+        return pieces.pooled(self.join(pieces, are_pieces=True).pools)
 
-    def join(self, clustering: Clustering, *, are_given: bool = True) -> Joined:
+    def join(self, clustering: Clustering, *, are_pieces: bool = False) -> Joined:
         """Join the clusters that are one population. Small ones stay unless they plainly are."""
         # scsel's own pieces can be thousands, too many to compare each cell with.
-        judged = return_strays(clustering) if are_given else clustering
-        leaves, joiner = self._start(judged, are_given=are_given)
+        judged = clustering if are_pieces else return_strays(clustering)
+        leaves, joiner = self._start(judged, are_pieces=are_pieces)
         clusters = leaves.clusters[: leaves.n_leaves]
         while True:
             # A separation needs a cell in every fold.
@@ -74,7 +74,7 @@ class Refiner:
     ) -> tuple[Clustering, np.ndarray]:
         """The parts of the open clusters that are clearly apart, and the cluster of each part."""
         pieces, parents = self._cut(clustering, is_open)
-        leaves, joiner = self._start(pieces, are_given=False)
+        leaves, joiner = self._start(pieces, are_pieces=True)
         families = group_rows(parents, clustering.n_clusters)
         parts = []
         for family in self._workers.progress(families, len(families), "joining"):
@@ -95,12 +95,12 @@ class Refiner:
         centroids = find_centroids(embedding, labels, len(parents))
         return Clustering(embedding, labels, centroids), parents
 
-    def _start(self, clustering: Clustering, *, are_given: bool) -> tuple[Leaves, Joiner]:
+    def _start(self, clustering: Clustering, *, are_pieces: bool) -> tuple[Leaves, Joiner]:
         embedding = clustering.embedding
         folds = embedding.deal(clustering.labels, self._rng)
         leaves = Leaves(embedding, clustering.labels, clustering.n_clusters, folds)
         level = self._alpha / max(clustering.n_clusters - 1, 1)
-        return leaves, Joiner(leaves, level, are_given=are_given)
+        return leaves, Joiner(leaves, level, are_pieces=are_pieces)
 
 
 def _pools(clusters: list[Cluster], n_leaves: int) -> np.ndarray:
