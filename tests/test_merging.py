@@ -377,6 +377,20 @@ def test_a_small_piece_of_an_arc_does_not_break_it(rng):
     assert binomtest(split, 20, 0.1, "greater").pvalue > 1e-3
 
 
+@pytest.mark.parametrize("n_others", [0, 1200])
+def test_a_winding_trajectory_stays_whole_beside_any_other_cells(n_others, rng):
+    split = 0
+    for _ in range(20):
+        angles = rng.uniform(-1.5, 1.5, 300) * np.pi
+        points = rng.normal(size=(300 + n_others, 10))
+        points[:300, :2] += 6 * np.c_[np.sin(angles), np.sign(angles) * (np.cos(angles) - 1)]
+        points[300:, 2] += 40
+        labels = np.r_[kmeans_labels(points[:300], 16), np.full(n_others, 16)]
+        with quiet():
+            split += merged(points, labels, rng=rng).obs["k_merged"].iloc[:300].nunique() > 1
+    assert binomtest(split, 20, 0.05, "greater").pvalue > 1e-3
+
+
 def test_a_dimension_without_a_difference_may_still_cancel_noise(rng):
     labels = np.arange(400) % 2
     points = rng.normal(size=(400, 10))

@@ -16,10 +16,6 @@ from .valley import Side, Valley, test_valley
 
 #: The nearest clusters from which each one's separation is measured.
 N_NEAREST = 5
-#: A side grows until it has this many cells: enough for a test, and still a short piece of a curve.
-_SIDE_CELLS = 150
-#: Or until it has this share of all cells, which on a ring is as much as may look straight.
-_SIDE_SHARE = 1 / 8
 #: A side with under this share of the smaller group is too thin to speak for it. It may be a few
 #: doublets in a valley, and if it is part of a real bridge, that still holds with more cells.
 _THIN = 0.1
@@ -55,20 +51,19 @@ def _borders(leaves: Leaves, shoulders: bool) -> Iterator[Border]:
     """
     separations, queue = _neighbours(leaves)
     connected, groups = (DisjointSet(range(leaves.n_leaves)) for _ in range(2))
-    ranked_by: dict[_Pair, _Pair] = {}  # the sizes of a pair's sides
     while queue:
         rank, ends = heapq.heappop(queue)
         if connected.connected(*ends):
             continue
         mates = sorted(groups.subset(ends[0])), sorted(groups.subset(ends[1]))
-        low, high = (side.near for side in _sides(leaves, ends, mates, _wide(leaves, mates)))
-        if (low.size, high.size) != ranked_by.get(ends, tuple(leaves.sizes[list(ends)])):
-            ranked_by[ends] = low.size, high.size
-            if (of_sides := measure_separation(low, high).distance) > rank:
-                heapq.heappush(queue, (of_sides, ends))
-                continue
+        low, high = _sides(leaves, ends, mates)
+        if (of_sides := measure_separation(low.near, high.near).distance) > rank:
+            heapq.heappush(queue, (of_sides, ends))
+            continue
         connected.merge(*ends)
-        valley = _test_border(leaves, ends, mates, shoulders)
+        if shoulders:  # they are faint and need all cells, and a curve has them anyway
+            low, high = (Side(leaves.join(own), own) for own in mates)
+        valley = test_valley(leaves, low, high, shoulders=shoulders)
         log_adjusted = min(valley.log_pval + np.log(leaves.n_leaves - 1), 0.0)
         if log_adjusted > np.log(_APART):
             groups.merge(*ends)
@@ -98,45 +93,24 @@ def _neighbours(leaves: Leaves) -> tuple[dict[_Pair, Separation], list[tuple[flo
     return separations, sorted((rank(pair), pair) for pair in separations)
 
 
-def _thin(leaves: Leaves, mates: tuple[list[int], list[int]]) -> float:
-    """The cells that a side must have, to speak for its group."""
-    return _THIN * min(leaves.sizes[own].sum() for own in mates)
+def _sides(leaves: Leaves, ends: _Pair, mates: tuple[list[int], list[int]]) -> tuple[Side, Side]:
+    """The two leaves, each with its ``mates`` that are within their distance of their middle.
 
-
-def _wide(leaves: Leaves, mates: tuple[list[int], list[int]]) -> float:
-    """The cells that a side should have, for a test with power."""
-    return max(_thin(leaves, mates), min(_SIDE_CELLS, _SIDE_SHARE * len(leaves.labels)))
-
-
-def _test_border(
-    leaves: Leaves, ends: _Pair, mates: tuple[list[int], list[int]], shoulders: bool
-) -> Valley:
-    """Test the two leaves that meet. Small ones borrow the cells of their nearest ``mates``."""
-    if shoulders:  # they are faint and need all cells, and a curve has them anyway
-        return test_valley(leaves, *_sides(leaves, ends, mates, np.inf), shoulders=True)
-    short = _sides(leaves, ends, mates, _thin(leaves, mates))
-    wide = _sides(leaves, ends, mates, _wide(leaves, mates))
-    is_wider = any(few.near.size < many.near.size for few, many in zip(short, wide, strict=True))
-    # Wide sides may go round a bend, whose ends then look like two peaks.
-    if is_wider and (valley := test_valley(leaves, *short)).is_flat:
-        return valley
-    return test_valley(leaves, *wide)
-
-
-def _sides(
-    leaves: Leaves, ends: _Pair, mates: tuple[list[int], list[int]], n_cells: float
-) -> tuple[Side, Side]:
-    """The two leaves, each with enough of the ``mates`` nearest to the border for ``n_cells``."""
-    middle = leaves.places[list(ends)].mean(axis=0)
+    Across a gap, that takes in the pieces of a type. Along a curve the next pieces are further,
+    and must stay out: sides that go round a bend look like two peaks.
+    """
+    start, stop = leaves.places[list(ends)]
+    distances = np.linalg.norm(leaves.places - (start + stop) / 2, axis=1)
+    is_near = distances < np.linalg.norm(stop - start)
+    n_least = _THIN * min(leaves.sizes[own].sum() for own in mates)
     near = [leaves.clusters[end] for end in ends]
-    waiting = []
-    for end, own in zip(ends, mates, strict=True):
-        others = np.setdiff1d(own, end)
-        order = np.argsort(-np.linalg.norm(leaves.places[others] - middle, axis=1))
-        waiting.append(others[order].tolist())
+    waiting = [
+        sorted(set(own) - {end}, key=lambda leaf: -distances[leaf])
+        for end, own in zip(ends, mates, strict=True)
+    ]
 
     for side in (0, 1):
-        while waiting[side] and near[side].size < n_cells:
+        while waiting[side] and (is_near[waiting[side][-1]] or near[side].size < n_least):
             near[side] += leaves.clusters[waiting[side].pop()]
     # With batches, only cells that meet the other side in one are of use.
     while any(waiting) and not share_batches(*near):
