@@ -329,6 +329,14 @@ def test_labels_that_cross_the_valley_are_not_kept_apart_by_it(rng):
         assert n_groups(points, labels, rng=rng) == 1
 
 
+def test_a_valley_that_all_labels_straddle_is_none_of_theirs(rng):
+    split = 0
+    for _ in range(100):
+        points = rng.normal(size=(600, 1)) + 8 * (np.arange(600) % 2)[:, None]
+        split += n_groups(points, rng.integers(5, size=600), rng=rng) > 1
+    assert binomtest(split, 100, 0.05, "greater").pvalue > 1e-3
+
+
 def test_many_small_types_stay_apart_among_dimensions_of_noise(rng):
     types = np.repeat(np.arange(8), 45)
     found = []
@@ -544,7 +552,8 @@ def test_doublets_of_another_type_do_not_come_between_two_parts_of_one(rng):
     points[:2000, 0] = rng.uniform(-6, 6, 2000)
     labels[:2000] = points[:2000, 0] > 0
     points[2000:2500, 1] += 14
-    points[2500:, 1] = rng.uniform(4, 14, 20)
-    with quiet():
-        groups = merged(points, labels).obs["k_merged"]
-    assert list(groups.cat.categories) == ["0+1", "2+3"]
+    for _ in range(8):
+        # So diffuse a cluster is often nearer to either part than the other part is.
+        points[2500:, 1] = rng.uniform(0, 14, 20)
+        with quiet():
+            assert merged(points, labels, rng=rng).obs["k_merged"].iloc[:2000].nunique() == 1
