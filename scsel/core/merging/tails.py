@@ -10,8 +10,6 @@ _MOST_TILT = 80
 _TILT_TOLERANCE = 1e-4
 #: Terms under this share of a tilted law's largest are lost in rounding.
 _NEGLIGIBLE = 1e-30
-#: Keeps a whole count that was scaled from being rounded down.
-_ROUNDING = 1e-9
 
 
 def gap_log_pval(counts: np.ndarray, widths: np.ndarray) -> float:
@@ -24,13 +22,15 @@ def gap_log_pval(counts: np.ndarray, widths: np.ndarray) -> float:
     if len(counts) == 1:
         return max(_log_binomial_tail(valley, counts[0, k], widths[1], widths[k]) for k in (0, 2))
     peak, width = lower_peak(counts, widths)
-    return _log_binomial_tail(valley, int(peak + _ROUNDING), widths[1], width)
+    return _log_binomial_tail(valley, int(peak), widths[1], width)
 
 
 def lower_peak(counts: np.ndarray, widths: np.ndarray) -> tuple[float, float]:
     """The sum over batches of the lower peak's count, and the width to which it is scaled."""
-    width = float(min(widths[0], widths[2]))
-    return float((counts[:, ::2] * width / widths[::2]).min(axis=1).sum()), width
+    narrow, wide = sorted(widths[::2].tolist())
+    # With one division, at the end, a whole count stays whole.
+    peaks = np.minimum(counts[:, 0] * widths[2], counts[:, 2] * widths[0])
+    return float(peaks.sum() / wide), float(narrow)
 
 
 def shoulder_log_pval(counts: np.ndarray) -> float:
