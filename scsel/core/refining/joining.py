@@ -3,6 +3,7 @@
 import heapq
 from collections.abc import Iterator
 from dataclasses import replace
+from enum import Enum, auto
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -19,7 +20,7 @@ from ..clusters.separation import (
 from ..merging.borders import N_NEAREST
 from ..merging.discreteness import is_discrete
 from ..merging.projection import fit_axis
-from ..merging.valley import EDGES, Side, test_valley
+from ..merging.valley import EDGES, Side, Valley, test_valley
 
 #: The standard errors by which a new border's separation must top that of one population.
 #: Without them, 1.3% of simulated populations of 30 to 200 cells are split; with them, 0.5%.
@@ -34,69 +35,92 @@ _FLAT = np.sqrt(12)
 _WIDE = 2
 
 
+class Origin(Enum):
+    """Where borders come from, which decides how they are judged."""
+
+    #: From the user, or an earlier step. They stay where there is doubt.
+    GIVEN = auto()
+    #: From scsel's own Leiden of all cells. They too stay in doubt, but must hold within batches.
+    #: They can be thousands, so slow checks wait until they are fewer.
+    LEIDEN = auto()
+    #: From cutting up a cluster. They must prove themselves, within batches.
+    SPLIT = auto()
+
+
 class Joiner:
     """Joins clusters of ``leaves``. A border with a valley at the p-value ``level`` stays.
 
     With ``second_looks``, a pair that is well separated is still joined if it owes that to a notch
-    that other clusters cut, or to one gene's gap in counts. Leaves that ``are_pieces`` come
-    straight from scsel's own Leiden. Unlike other clusters, they are joined if they share no batch.
+    that other clusters cut, or to one gene's gap in counts.
     """
 
     def __init__(
-        self, leaves: Leaves, level: float, *, are_pieces: bool = False, second_looks: bool = True
+        self,
+        leaves: Leaves,
+        level: float,
+        origin: Origin = Origin.GIVEN,
+        *,
+        second_looks: bool = True,
     ) -> None:
-        self._are_pieces = are_pieces
+        self._origin = origin
         self._second_looks = second_looks
         self._leaves = leaves
         self._log_level = np.log(level)
         #: The leaves of each pair that was joined across a gap in one gene's counts.
         self.discrete: list[tuple[int, ...]] = []
 
-    def join(self, clusters: list[Cluster], *, are_new: bool) -> list[Cluster]:
-        """Join the least separated pair and refit, until every pair of neighbours is apart.
-
-        Borders that ``are_new`` must prove themselves, within batches. Others stay in doubt.
-        """
+    def join(self, clusters: list[Cluster]) -> list[Cluster]:
+        """Join the least separated pair and refit, until every pair of neighbours is apart."""
         pool = _Pool(self._leaves, clusters)
         bordered: set[int] = set()
         for first, second, separation in pool.least_separated():
-            pair = pool.clusters[first], pool.clusters[second]
-            if self._is_one(*pair, separation, are_new, bordered.isdisjoint((first, second))):
-                pool.join(first, second)
+            low, high = pool.clusters[first], pool.clusters[second]
+            if np.isnan(separation.value):  # they share no batch
+                stays = self._origin is Origin.GIVEN
+            elif self._origin is Origin.SPLIT:
+                stays = self._is_proven(low, high, separation)
             else:
+                stays = self._may_be_real(low, high, separation, not bordered & {first, second})
+            if stays:
                 bordered |= {first, second}
+            else:
+                pool.join(first, second)
         return list(pool.clusters.values())
 
-    def _is_one(
-        self, low: Cluster, high: Cluster, separation: Separation, is_new: bool, is_nearest: bool
+    def _is_proven(self, low: Cluster, high: Cluster, separation: Separation) -> bool:
+        """Whether a border beats one population and a flat gradient, or has a valley."""
+        bound = separation.bound(-_NEW_MARGIN)
+        if bound >= ONE_POPULATION and separation.distance * bound >= _FLAT * separation.value:
+            return not self._is_discrete(low, high)
+        # The pieces of a large cluster are too many to test, unless they beat a gradient's.
+        return separation.distance >= _FLAT and self._valley(low, high).log_pval <= self._log_level
+
+    def _may_be_real(
+        self, low: Cluster, high: Cluster, separation: Separation, is_nearest: bool
     ) -> bool:
         """``is_nearest`` if neither has a less separated neighbour, which may lie between."""
-        if np.isnan(separation.value):
-            return self._are_pieces
+        is_given = self._origin is Origin.GIVEN
         is_small = min(low.size, high.size) < MIN_JUDGED_CELLS
-        bound = separation.bound(-_NEW_MARGIN if is_new else _SMALL_MARGIN * is_small)
-        is_gradient = is_new and separation.distance * bound < _FLAT * separation.value
-        if bound >= ONE_POPULATION and not is_gradient:
-            # Notches are k-means' doing, and slow to look for among thousands of Leiden's pieces.
-            may_be_notched = is_nearest and not self._are_pieces
-            return self._second_looks and self._is_artefact(low, high, bound, may_be_notched)
-        if _is_ray(separation) and not (is_new or is_small):
-            return self._second_looks and self._is_discrete(low, high)
-        # Closer than the halves of a Gaussian, two sides have no room for a valley. The pieces of
-        # a large cluster are too many to test, unless they are further apart than a gradient's.
-        if separation.distance < (_FLAT if self._are_pieces else cut_distance(0.5)):
-            return True
+        bound = separation.bound(_SMALL_MARGIN * is_small)
+        if bound >= ONE_POPULATION:
+            # Notches are k-means' doing, not Leiden's.
+            may_be_notched = self._second_looks and is_given and is_nearest
+            if may_be_notched and bound * self._without_notch(low, high) < ONE_POPULATION:
+                return False
+            return not self._is_discrete(low, high)
+        if _is_ray(separation) and not is_small:
+            return not self._is_discrete(low, high)
+        # Closer than the halves of a Gaussian, two sides have no room for a valley.
+        if separation.distance < (cut_distance(0.5) if is_given else _FLAT):
+            return False
         # A rare type can be far from a common one, and still be no further than its tail.
         # It has too few cells to prove a valley, so any dip will do.
-        valley = test_valley(self._leaves, Side(low, low.leaves), Side(high, high.leaves))
-        is_rare_type = valley.is_seen and separation.distance > FAR and not is_new
-        return valley.log_pval > self._log_level and not is_rare_type
+        valley = self._valley(low, high)
+        is_rare_type = valley.is_seen and separation.distance > FAR
+        return is_rare_type or valley.log_pval <= self._log_level
 
-    def _is_artefact(self, low: Cluster, high: Cluster, bound: float, may_be_notched: bool) -> bool:
-        """Whether a separation of ``bound`` comes from a notch, or from one gene's counts."""
-        if may_be_notched and bound * self._without_notch(low, high) < ONE_POPULATION:
-            return True
-        return self._is_discrete(low, high)
+    def _valley(self, low: Cluster, high: Cluster) -> Valley:
+        return test_valley(self._leaves, Side(low, low.leaves), Side(high, high.leaves))
 
     def _without_notch(self, low: Cluster, high: Cluster) -> float:
         """The factor on the separation if the cells of others that lie between the two count.
@@ -105,7 +129,7 @@ class Joiner:
         """
         if len(self._leaves.clusters) == len(low.leaves) + len(high.leaves):
             return 1.0
-        valley = test_valley(self._leaves, Side(low, low.leaves), Side(high, high.leaves))
+        valley = self._valley(low, high)
         own = valley.histogram[:2]
         others = valley.histogram[2]
         if not valley.is_flat or not own.any(axis=1).all():
@@ -120,7 +144,8 @@ class Joiner:
         return _distance(own + others * between, positions) / _distance(own, positions)
 
     def _is_discrete(self, low: Cluster, high: Cluster) -> bool:
-        axis = fit_axis(self._leaves, low, high)
+        """Whether a second look shows the border to be a gap in one gene's counts."""
+        axis = fit_axis(self._leaves, low, high) if self._second_looks else None
         if axis is None:
             return False
         rows = axis.counted(self._leaves, self._leaves.rows_of(low + high))

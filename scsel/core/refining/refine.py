@@ -10,7 +10,7 @@ from ..clusters.strays import return_strays
 from ..comparisons.blocks import group_rows
 from ..holdout.split import N_FOLDS
 from ..numerics.workers import Workers
-from .joining import Joiner
+from .joining import Joiner, Origin
 from .outliers import absorb_outliers
 from .pieces import cut_into_pieces
 
@@ -34,22 +34,19 @@ class Refiner:
         self._workers = workers
 
     def cluster(self, cells: Clustering) -> Clustering:
-        """Cluster ``cells``, which have one label, and join what is one population.
-
-        Like a user's borders, Leiden's stay where there is doubt. They must hold within batches.
-        """
+        """Cluster ``cells``, which have one label, and join what is one population."""
         pieces, _ = self._cut(cells, np.ones(cells.n_clusters, bool))
-        return pieces.pooled(self.join(pieces, are_pieces=True).pools)
+        return pieces.pooled(self.join(pieces, Origin.LEIDEN).pools)
 
-    def join(self, clustering: Clustering, *, are_pieces: bool = False) -> Joined:
+    def join(self, clustering: Clustering, origin: Origin = Origin.GIVEN) -> Joined:
         """Join the clusters that are one population. Small ones stay unless they plainly are."""
         # scsel's own pieces can be thousands, too many to compare each cell with.
-        judged = clustering if are_pieces else return_strays(clustering)
-        leaves, joiner = self._start(judged, are_pieces=are_pieces)
+        judged = return_strays(clustering) if origin is Origin.GIVEN else clustering
+        leaves, joiner = self._start(judged, origin)
         clusters = leaves.clusters[: leaves.n_leaves]
         while True:
             # A separation needs a cell in every fold.
-            joined = joiner.join([own for own in clusters if own.size >= N_FOLDS], are_new=False)
+            joined = joiner.join([own for own in clusters if own.size >= N_FOLDS])
             joined += [own for own in clusters if own.size < N_FOLDS]
             clusters = absorb_outliers(leaves, joined)
             # A cluster that got its outliers back is wider, so its borders are judged again.
@@ -74,11 +71,11 @@ class Refiner:
     ) -> tuple[Clustering, np.ndarray]:
         """The parts of the open clusters that are clearly apart, and the cluster of each part."""
         pieces, parents = self._cut(clustering, is_open)
-        leaves, joiner = self._start(pieces, are_pieces=True)
+        leaves, joiner = self._start(pieces, Origin.SPLIT)
         families = group_rows(parents, clustering.n_clusters)
         parts = []
         for family in self._workers.progress(families, len(families), "joining"):
-            parts += joiner.join([leaves.clusters[piece] for piece in family], are_new=True)
+            parts += joiner.join([leaves.clusters[piece] for piece in family])
         first_pieces = [part.leaves[0] for part in parts]
         return pieces.pooled(_pools(parts, len(parents))), parents[first_pieces]
 
@@ -95,12 +92,12 @@ class Refiner:
         centroids = find_centroids(embedding, labels, len(parents))
         return Clustering(embedding, labels, centroids), parents
 
-    def _start(self, clustering: Clustering, *, are_pieces: bool) -> tuple[Leaves, Joiner]:
+    def _start(self, clustering: Clustering, origin: Origin) -> tuple[Leaves, Joiner]:
         embedding = clustering.embedding
         folds = embedding.deal(clustering.labels, self._rng)
         leaves = Leaves(embedding, clustering.labels, clustering.n_clusters, folds)
         level = self._alpha / max(clustering.n_clusters - 1, 1)
-        return leaves, Joiner(leaves, level, are_pieces=are_pieces)
+        return leaves, Joiner(leaves, level, origin)
 
 
 def _pools(clusters: list[Cluster], n_leaves: int) -> np.ndarray:

@@ -17,7 +17,7 @@ def find_units(leaves: Leaves) -> np.ndarray:
     joiner = Joiner(leaves, _LEVEL / max(leaves.n_leaves - 1, 1), second_looks=False)
     judged = [cluster for cluster in leaves.clusters if cluster.size >= MIN_JUDGED_CELLS]
     first_leaves = np.arange(leaves.n_leaves)
-    for unit in joiner.join(judged, are_new=False):
+    for unit in joiner.join(judged):
         first_leaves[list(unit.leaves)] = min(unit.leaves)
     return np.unique(first_leaves, return_inverse=True)[1]
 
