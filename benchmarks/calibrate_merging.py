@@ -155,3 +155,30 @@ def merge_small(data: Path, seeds: int) -> Iterator[Row]:
             found.append((n_groups, adjusted_rand_score(types, adata.obs["leiden_merged"])))
         row: Row = {"types": n_types, "cells each": size, "axes": n_axes, "distance": distance}
         yield row | {"gap": "{:.1f}, {:.2f}".format(*np.mean(found, axis=0))}
+
+
+def merge_beside(data: Path, seeds: int) -> Iterator[Row]:
+    """300 cells in 12 k-means clusters, and a far cluster of 2,000: the runs that split the 300."""
+    lengths = {"alone": None, "beside a round cluster": 1, "beside a long one": 10}
+    for name, shape, distance in (
+        ("ring", "ring", 0),
+        ("S-curve", "S-curve", 0),
+        ("two types, 6 apart", "Gaussian", 6),
+        ("two types, 8 apart", "Gaussian", 8),
+    ):
+        n_split = dict.fromkeys(lengths, 0)
+        for seed, (column, length) in product(range(seeds), lengths.items()):
+            rng = np.random.default_rng([seed, 11])
+            points = one_population(shape, 300, rng)
+            points[::2, 0] += distance
+            labels = KMeans(12, n_init=1, random_state=seed).fit_predict(points)
+            if length is not None:
+                far = one_population("Gaussian", 2000, rng)
+                far[:, 0] *= length
+                far[:, -1] += 40
+                points = np.vstack([points, far])
+                labels = np.append(labels, np.full(len(far), 12))
+            adata = AnnData(obs={"leiden": labels}, obsm={"X_pca": points})
+            n_merged(adata, seed)
+            n_split[column] += adata.obs["leiden_merged"].iloc[:300].nunique() > 1
+        yield {"cells": name} | {column: f"{n} / {seeds}" for column, n in n_split.items()}

@@ -45,6 +45,7 @@ TABLES = {
     merging.merge_depths: 20,
     merging.merge_pieces: 50,
     merging.merge_small: 20,
+    merging.merge_beside: 40,
     batches.donors: 5,
     batches.batch_null: 20,
     batches.real_batches: 2,

@@ -107,6 +107,11 @@ def one_population(shape: str, n_cells: int, rng: np.random.Generator) -> np.nda
     if shape in ("arc", "ring"):
         angles = along * np.pi * (1 if shape == "arc" else 2)
         noise[:, :2] += 10 * np.column_stack([np.cos(angles), np.sin(angles)])
+    elif shape == "S-curve":
+        angles = (along - 0.5) * 3 * np.pi
+        noise[:, :2] += 6 * np.column_stack(
+            [np.sin(angles), np.sign(angles) * (np.cos(angles) - 1)]
+        )
     elif shape == "line":
         noise[:, 0] += 30 * along
     elif shape == "elongated":

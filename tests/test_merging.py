@@ -399,6 +399,21 @@ def test_a_winding_trajectory_stays_whole_beside_any_other_cells(n_others, rng):
     assert binomtest(split, 20, 0.05, "greater").pvalue > 1e-3
 
 
+def test_a_long_cluster_elsewhere_does_not_join_two_types(rng):
+    """It stretches along the column in which they differ."""
+    types = np.arange(300) % 2
+    found = 0
+    for _ in range(10):
+        points = rng.normal(size=(2300, 10))
+        points[:300, 0] += 8 * types
+        points[300:, 0] *= 10
+        points[300:, 1] += 40
+        labels = np.r_[kmeans_labels(points[:300], 12), np.full(2000, 12)]
+        with quiet():
+            found += merged(points, labels, rng=rng).obs["k_merged"].iloc[:300].nunique() == 2
+    assert binomtest(found, 10, 0.9, "less").pvalue > 1e-3
+
+
 def test_a_dimension_without_a_difference_may_still_cancel_noise(rng):
     labels = np.arange(400) % 2
     points = rng.normal(size=(400, 10))

@@ -157,20 +157,14 @@ class Leaves:
         return centroids @ whitening(totals)
 
     @cached_property
-    def ridge(self) -> np.ndarray:
-        """Per column, the penalty on a direction's weight there: high where no leaves differ.
-
-        For small clusters the noise of such columns would fill the valley. With ``v`` the variance
-        within leaves and ``s`` that of true differences between them, it is Wiener's ``v^2 / s``.
-        """
+    def signal(self) -> np.ndarray:
+        """Per column, the variance of true differences between leaves, from the training cells."""
         sums = [cluster.training for cluster in self.clusters[: self.n_leaves]]
-        within = reduce(add, (own.scatter.diagonal() for own in sums))
-        within = np.maximum(within, 0) / max(sum(own.df for own in sums), 1)
-        chance = within * np.mean([1 / max(own.counts.sum(), 1) for own in sums])
+        # Each leaf's own variance, or one large and wide leaf would pass its noise to all others.
+        chances = [own.scatter.diagonal() / max(own.df * own.counts.sum(), 1) for own in sums]
         between = self.centroids[: self.n_leaves].var(axis=0, ddof=1)
-        # What chance gives is taken off with two standard errors. A little is left to every column.
-        signal = between - chance * (1 + 2 * np.sqrt(2 / (self.n_leaves - 1)))
-        return within**2 / np.maximum(2 * signal, within / len(within) + 1e-300)
+        # What chance gives is taken off with two standard errors.
+        return between - np.mean(chances, axis=0) * (1 + 2 * np.sqrt(2 / (self.n_leaves - 1)))
 
     def join(self, leaves: Sequence[int]) -> Cluster:
         """The cluster of these leaves."""

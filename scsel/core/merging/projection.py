@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg.blas import dtrsm
 
 from ..clusters.leaves import Cluster, Leaves
-from ..holdout.direction import Direction, train_direction
+from ..holdout.direction import Direction, Sums, train_direction
 
 #: A side with fewer training cells per dimension has pulled the direction towards its own noise.
 _CELLS_PER_DIMENSION = 20
@@ -40,7 +40,7 @@ def fit_axis(leaves: Leaves, low: Cluster, high: Cluster) -> Axis | None:
     """The axis from the sides' training cells; None if they share no batch, or have one mean."""
     above = high.training
     below = low.training
-    direction = train_direction(above, below, ridge=leaves.ridge)
+    direction = train_direction(above, below, ridge=_ridge(above, below, leaves.signal))
     if direction is None:
         return None
     embedding = leaves.embedding
@@ -81,6 +81,18 @@ def fit_axis(leaves: Leaves, low: Cluster, high: Cluster) -> Axis | None:
         trained=np.concatenate(trained)[order],
         left_out=(np.concatenate(left_out)[order] - bottom) / (top - bottom),
     )
+
+
+def _ridge(above: Sums, below: Sums, signal: np.ndarray) -> np.ndarray:
+    """Per column, the penalty on a direction's weight there: high where no leaves differ.
+
+    For small sides the noise of such columns would fill the valley. With ``v`` the variance within
+    the sides and ``s`` that of true differences between leaves, it is Wiener's ``v^2 / s``.
+    """
+    squares = np.maximum(above.scatter.diagonal() + below.scatter.diagonal(), 0)
+    within = squares / max(above.df + below.df, 1)
+    # A little signal is left to every column.
+    return within**2 / np.maximum(2 * signal, within / len(within) + 1e-300)
 
 
 def _left_out(points: np.ndarray, direction: Direction, side: int) -> np.ndarray:
