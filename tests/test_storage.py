@@ -138,8 +138,12 @@ def test_a_version_3_file():
     scsel.tl.merge_clusters(adata, "leiden")
     scsel.tl.refine_clusters(adata, "leiden", batch_key="donor")
     scsel.tl.rank_genes_groups(adata, "refined", reference="nearest")
+    # The file's valleys come from other sides, and its separations from another spread.
+    assert stored[0]["log10_pval_adj"].tolist() == pytest.approx([-19.328198, -14.122714, 0])
+    assert stored[0]["count_valley"].tolist() == [2, 5, 11]
     assert stored[1]["separation"].tolist() == pytest.approx([5.155401, 5.356751, 5.155401])
-    for both in zip(stored, tables(), strict=True):
-        # The file's separations count the differences between folds as spread. All else is as then.
-        then, now = (own.drop(columns=own.filter(like="separation").columns) for own in both)
+    changed = ("pval|depth|count_|start_|stop_", "separation", "^$")
+    for *both, pattern in zip(stored, tables(), changed, strict=True):
+        assert list(both[0]) == list(both[1])
+        then, now = (own.drop(columns=own.filter(regex=pattern).columns) for own in both)
         pd.testing.assert_frame_equal(then, now, check_dtype=False, rtol=1e-4)
