@@ -414,6 +414,16 @@ def test_a_long_cluster_elsewhere_does_not_join_two_types(rng):
     assert binomtest(found, 10, 0.9, "less").pvalue > 1e-3
 
 
+def test_a_rare_type_does_not_link_the_large_ones_on_either_side(rng):
+    labels = np.repeat([0, 1, 2], [100, 11, 100])
+    for _ in range(10):
+        points = rng.normal(size=(len(labels), 5))
+        points[:, 0] += np.array([-5.5, 0, 8])[labels]
+        with quiet():
+            groups = merged(points, labels, rng=rng).obs["k_merged"]
+        assert groups.iloc[0] != groups.iloc[-1]
+
+
 def test_a_dimension_without_a_difference_may_still_cancel_noise(rng):
     labels = np.arange(400) % 2
     points = rng.normal(size=(400, 10))
