@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
 from ..clusters.leaves import Leaves
-from ..clusters.separation import FAR, Separation, measure_separation, share_batches
+from ..clusters.separation import Separation, measure_separation, share_batches
 from ..numerics.workers import Workers
 from .valley import Side, Valley, test_valley
 
@@ -56,7 +56,7 @@ def _borders(leaves: Leaves, shoulders: bool) -> Iterator[Border]:
         if connected.connected(*ends):
             continue
         mates = sorted(groups.subset(ends[0])), sorted(groups.subset(ends[1]))
-        low, high = _sides(leaves, ends, mates, is_far=separations[ends].distance > FAR)
+        low, high = _sides(leaves, ends, mates)
         if (of_sides := measure_separation(low.near, high.near).distance) > rank:
             heapq.heappush(queue, (of_sides, ends))
             continue
@@ -93,29 +93,31 @@ def _neighbours(leaves: Leaves) -> tuple[dict[_Pair, Separation], list[tuple[flo
     return separations, sorted((rank(pair), pair) for pair in separations)
 
 
-def _sides(
-    leaves: Leaves, ends: _Pair, mates: tuple[list[int], list[int]], *, is_far: bool
-) -> tuple[Side, Side]:
+def _sides(leaves: Leaves, ends: _Pair, mates: tuple[list[int], list[int]]) -> tuple[Side, Side]:
     """The two leaves, each with its ``mates`` that lie up to half their distance beyond them.
 
-    Along a curve that keeps the next pieces out: sides that go round a bend look like two peaks.
-    If one leaf ``is_far`` from the other, as a curve's pieces are not, the whole distance counts.
-    Else a rare type would stand alone, and for lack of cells join the large types on either side.
+    Across a gap, that takes in the pieces of a type. Along a curve the next pieces are further,
+    and must stay out: sides that go round a bend look like two peaks.
     """
     start, stop = leaves.places[list(ends)]
-    distances = np.linalg.norm(leaves.places - (start + stop) / 2, axis=1)
     length = np.linalg.norm(stop - start)
-    is_near = distances < length / 2 + (length if is_far else length / 2)
-    n_least = _THIN * min(leaves.sizes[own].sum() for own in mates)
+    beyond = np.linalg.norm(leaves.places - (start + stop) / 2, axis=1) - length / 2
     near = [leaves.clusters[end] for end in ends]
     waiting = [
-        sorted(set(own) - {end}, key=lambda leaf: -distances[leaf])
+        sorted(set(own) - {end}, key=lambda leaf: -beyond[leaf])
         for end, own in zip(ends, mates, strict=True)
     ]
 
-    for side in (0, 1):
-        while waiting[side] and (is_near[waiting[side][-1]] or near[side].size < n_least):
+    def borrow(side: int, *, reach: float = np.inf, n_cells: float = np.inf) -> None:
+        while waiting[side] and beyond[waiting[side][-1]] < reach and near[side].size < n_cells:
             near[side] += leaves.clusters[waiting[side].pop()]
+
+    for side in (0, 1):
+        borrow(side, reach=length / 2)
+        borrow(side, n_cells=_THIN * min(leaves.sizes[own].sum() for own in mates))
+    # Alone, a rare type proves no valley, and would link the large types on either side of it.
+    smaller = int(near[1].size < near[0].size)
+    borrow(smaller, reach=length, n_cells=near[1 - smaller].size / 2)
     # With batches, only cells that meet the other side in one are of use.
     while any(waiting) and not share_batches(*near):
         for side in (0, 1):
