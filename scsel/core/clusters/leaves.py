@@ -147,14 +147,17 @@ class Leaves:
         self.centroids, self.shifts = separate_batches([own.training for own in self.clusters])
 
     @cached_property
+    def means(self) -> np.ndarray:
+        """The leaves' centroids without batch effects, from all cells."""
+        return separate_batches([cluster.total for cluster in self.clusters])[0]
+
+    @cached_property
     def places(self) -> np.ndarray:
-        """The leaves' centroids without batch effects, in units of the spread within leaves.
+        """The ``means`` in units of the spread within leaves.
 
         In plain distances a gradient that types share would put a leaf nearest to other types.
         """
-        totals = [cluster.total for cluster in self.clusters]
-        centroids, _ = separate_batches(totals)
-        return centroids @ whitening(totals)
+        return self.means @ whitening([cluster.total for cluster in self.clusters])
 
     @cached_property
     def signal(self) -> np.ndarray:

@@ -9,7 +9,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
-from ..clusters.leaves import Leaves
+from ..clusters.leaves import Leaves, whitening
 from ..clusters.separation import Separation, measure_separation, share_batches
 from ..numerics.workers import Workers
 from .valley import Side, Valley, test_valley
@@ -99,9 +99,11 @@ def _sides(leaves: Leaves, ends: _Pair, mates: tuple[list[int], list[int]]) -> t
     Across a gap, that takes in the pieces of a type. Along a curve the next pieces are further,
     and must stay out: sides that go round a bend look like two peaks.
     """
-    start, stop = leaves.places[list(ends)]
-    length = np.linalg.norm(stop - start)
-    beyond = np.linalg.norm(leaves.places - (start + stop) / 2, axis=1) - length / 2
+    # By the pair's own spread, so that clusters elsewhere have no say.
+    places = leaves.means @ whitening([leaves.clusters[end].total for end in ends])
+    start, stop = places[list(ends)]
+    length = float(np.linalg.norm(stop - start))
+    beyond = np.linalg.norm(places - (start + stop) / 2, axis=1) - length / 2
     near = [leaves.clusters[end] for end in ends]
     waiting = [
         sorted(set(own) - {end}, key=lambda leaf: -beyond[leaf])
