@@ -20,7 +20,7 @@ from scsel.core.clusters.leaves import Embedding, Leaves
 from scsel.core.clusters.separation import cut_distance, measure_separation
 from scsel.core.clusters.strays import return_strays
 from scsel.core.holdout.direction import Sums, train_direction
-from scsel.core.refining import pieces
+from scsel.core.refining import communities, pieces
 from scsel.core.refining.joining import _WIDE, Joiner
 
 
@@ -220,6 +220,21 @@ def test_strays_do_not_hide_a_valley(rng):
         assert adjusted_rand_score(labels == 8, adata.obs[key]) == 1
 
 
+def test_strays_in_leidens_piece_do_not_hide_a_rare_type(rng, monkeypatch):
+    points, types = apart(rng, [500, 12], 12)
+    leiden = communities.leiden_communities
+
+    def with_strays(graph, seed):
+        found = leiden(graph, seed)
+        if len(found) == len(points):
+            found[:3] = found[-1]
+        return found
+
+    monkeypatch.setattr(communities, "leiden_communities", with_strays)
+    found = refined(points, 0 * types).obs["refined"]
+    assert adjusted_rand_score(types, found) == 1
+
+
 def without_strays(points, labels, batches=0):
     batches = np.zeros(len(points), int) + batches
     embedding = Embedding(points, batches, batches.max() + 1)
@@ -392,7 +407,8 @@ def test_bad_input(options, match, usual):
     refused(usual, get.clusters_df, "tl.refine_clusters")
 
 
-def test_rare_blood_cells_are_kept_in_any_order(data_dir, rng):
+@pytest.mark.parametrize("resolution", [None, 0.3])
+def test_rare_blood_cells_are_kept_in_any_order(resolution, data_dir, rng):
     adata = anndata.read_h5ad(data_dir / "pbmc3k.h5ad")
     adata.X = adata.X.astype(np.float32)
     sc.pp.filter_genes(adata, min_cells=3)
@@ -400,10 +416,17 @@ def test_rare_blood_cells_are_kept_in_any_order(data_dir, rng):
     sc.pp.log1p(adata)
     sc.pp.highly_variable_genes(adata, n_top_genes=2000, subset=True)
     points = sc.pp.pca(adata.X, 50)
+    types = adata.obs["cell_type"].to_numpy()
     for _ in range(3):
         order = rng.permutation(adata.n_obs)
-        labels = refined(points[order], rng=rng).obs["refined"].to_numpy()
-        table = pd.crosstab(labels, adata.obs["cell_type"].to_numpy()[order])
+        given = None
+        if resolution is not None:
+            cells = AnnData(obsm={"X_pca": points[order]}, X=points[order])
+            sc.pp.neighbors(cells, transformer="sklearn")
+            sc.tl.leiden(cells, resolution, flavor="igraph", n_iterations=2, directed=False)
+            given = cells.obs["leiden"].to_numpy()
+        labels = refined(points[order], given, rng=rng).obs["refined"].to_numpy()
+        table = pd.crosstab(labels, types[order])
         named = table.groupby(table.idxmax(axis=1)).sum()
         for name in ("Dendritic", "Megakaryocytes", "CD14 Monocytes", "FCGR3A Monocytes"):
             assert 2 * named.loc[name, name] / (named.loc[name].sum() + table[name].sum()) >= 0.7

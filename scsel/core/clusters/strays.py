@@ -16,15 +16,17 @@ from .separation import FAR, MIN_JUDGED_CELLS
 _EXTENT = 0.99
 
 
-def return_strays(clustering: Clustering) -> Clustering:
+def return_strays(clustering: Clustering, *, with_outliers: bool = False) -> Clustering:
     """The clustering in which each stray has the label of the cluster that it lies in.
 
     A cluster's *core* is its cells that are nearest to its own centroid. A stray is nearest to
     another's, within that one's extent, and ``FAR`` standard deviations from the core along the
     line between the two. A core must be most of its cluster, and large enough to judge.
+    ``with_outliers``, a stray may also lie beyond the other's extent.
     """
     space = _Space(clustering)
     nearest, is_within = space.nearest()
+    is_within |= with_outliers
     labels = clustering.labels.copy()
     for own, rows in enumerate(space.members[: clustering.n_clusters]):
         is_core = nearest[rows] == own

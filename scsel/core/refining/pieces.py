@@ -4,21 +4,17 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.cluster.vq import vq
 
 from ..clusters.leaves import Embedding
 from ..clusters.separation import MIN_JUDGED_CELLS
-from ..comparisons.blocks import group_rows
 from ..numerics.workers import Workers
-from ..preprocessing.neighbours import leiden_communities, nearest_graph
+from .communities import find_communities
 
 #: The most cells in one graph. Up to here an exact search for neighbours takes less time than
 #: Leiden does. More are cut into patches first, whose borders are judged like any others.
 PATCH_CELLS = 8000
 #: The least share of a patch on either side of its cut, so that outliers do not make one.
 _LEAST_SHARE = 0.1
-#: A cell's neighbours, which are few enough for the smallest cluster to have its own.
-_N_NEIGHBOURS = MIN_JUDGED_CELLS - 1
 
 
 class _Patch(NamedTuple):
@@ -48,23 +44,10 @@ def cut_into_pieces(
     pieces = np.zeros(len(embedding.points), np.int64)
     n_pieces = np.zeros(len(clusters), np.int64)
     for patch in workers.progress(patches, len(patches), "splitting"):
-        points = patch.points(embedding)
-        graph = nearest_graph(points, _N_NEIGHBOURS)
-        found = _without_tiny(points, leiden_communities(graph, int(rng.integers(2**31))))
+        found = find_communities(patch.points(embedding), rng)
         pieces[patch.rows] = n_pieces[patch.cluster] + found
         n_pieces[patch.cluster] += found.max() + 1
     return pieces
-
-
-def _without_tiny(points: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """The cells of sets that are too small to judge go to the nearest of the others."""
-    large = [rows for rows in group_rows(labels, 0) if len(rows) >= MIN_JUDGED_CELLS]
-    if not large:
-        return np.zeros(len(labels), np.int64)
-    found = vq(points, np.array([points[rows].mean(axis=0) for rows in large]))[0]
-    for number, rows in enumerate(large):
-        found[rows] = number
-    return found
 
 
 def _halve(embedding: Embedding, patch: _Patch, rng: np.random.Generator) -> Iterator[_Patch]:

@@ -40,7 +40,7 @@ class Refiner:
 
     def join(self, clustering: Clustering, origin: Origin = Origin.GIVEN) -> Joined:
         """Join the clusters that are one population. Small ones stay unless they plainly are."""
-        # scsel's own pieces can be thousands, too many to compare each cell with.
+        # scsel's own pieces have lost their strays as they were cut.
         judged = return_strays(clustering) if origin is Origin.GIVEN else clustering
         leaves, joiner = self._start(judged, origin)
         clusters = leaves.clusters[: leaves.n_leaves]
