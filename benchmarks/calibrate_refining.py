@@ -149,13 +149,14 @@ def refine_rare(data: Path, seeds: int) -> Iterator[Row]:
 
 def refine_strays(data: Path, seeds: int) -> Iterator[Row]:
     """A type among 3,000 cells, with one common cell to four of its own: the runs that keep it."""
-    for size in (16, 60, 200):
-        row: Row = {"cells": size}
+    for size, noise in product((16, 60, 200), (1, 2)):
+        row: Row = {"cells": size, "strays' noise": noise}
         for distance in (6, 10):
             kept: Counter = Counter()
             for seed in range(seeds):
                 points = np.random.default_rng([seed, 24]).normal(size=(3000 + size, 20))
                 points[3000:, 0] += distance
+                points[: size // 4] *= noise
                 types = pd.Series(["common"] * 3000 + ["rare"] * size).rename(str)
                 pieces = KMeans(8, n_init=1, random_state=seed).fit_predict(points[:3000])
                 labels = np.r_[[8] * (size // 4), pieces[size // 4 :], [8] * size]

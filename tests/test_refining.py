@@ -206,8 +206,10 @@ def rare_type_with_strays(rng, size, distance, n_strays):
 
 
 @pytest.mark.parametrize("n_strays", [2, 7])
-def test_strays_in_its_cluster_do_not_erase_a_rare_type(n_strays, rng):
+@pytest.mark.parametrize("noise", [1, 2])
+def test_strays_in_its_cluster_do_not_erase_a_rare_type(n_strays, noise, rng):
     points, labels = rare_type_with_strays(rng, 16, 9, n_strays)
+    points[:n_strays] *= noise  # as in shallow cells
     found = refined(points, labels, split=False).obs["refined"]
     assert adjusted_rand_score(labels == 8, found) == 1
 
@@ -251,11 +253,18 @@ def test_strays_are_found_within_batches(rng):
     assert np.array_equal(without_strays(points, labels, batches), types)
 
 
-def test_ragged_borders_and_hidden_types_are_no_strays(rng):
-    points, types = apart(rng, [1000, 1000, 5], 12)
-    points[types == 2, 1] += 12  # nearer to the second type, but far from both
+def test_a_ragged_border_has_no_strays(rng):
+    points, types = apart(rng, [1000, 1000], 12)
     labels = np.where(types == 1, 2, points[:, 5] + rng.normal(size=len(types)) > 0)
     assert np.array_equal(without_strays(points, labels), labels)
+
+
+@pytest.mark.parametrize(("size", "label"), [(20, 0), (2000, 1)])
+def test_outliers_go_to_no_smaller_cluster(size, label, rng):
+    points, types = apart(rng, [1000, size, 5], 12)
+    points[types == 2, 1] += 12  # nearer to the second type, but far from both
+    found = without_strays(points, types % 2)
+    assert np.array_equal(found, np.where(types == 2, label, types))
 
 
 @pytest.mark.parametrize(("size", "n_strays"), [(30, 40), (8, 3)])

@@ -12,28 +12,29 @@ from .clustering import Clustering
 from .leaves import CHUNK, whitening
 from .separation import FAR, MIN_JUDGED_CELLS
 
-#: The share of a cluster's cells that mark its extent. A cell beyond may be of a hidden type.
+#: The share of a cluster's cells that mark its extent. A cell beyond is an outlier.
 _EXTENT = 0.99
 
 
-def return_strays(clustering: Clustering, *, with_outliers: bool = False) -> Clustering:
+def return_strays(clustering: Clustering) -> Clustering:
     """The clustering in which each stray has the label of the cluster that it lies in.
 
     A cluster's *core* is its cells that are nearest to its own centroid. A stray is nearest to
-    another's, within that one's extent, and ``FAR`` standard deviations from the core along the
-    line between the two. A core must be most of its cluster, and large enough to judge.
-    ``with_outliers``, a stray may also lie beyond the other's extent.
+    another's, and ``FAR`` standard deviations from the core along the line between the two.
+    A core must be most of its cluster, and large enough to judge.
     """
     space = _Space(clustering)
     nearest, is_within = space.nearest()
-    is_within |= with_outliers
+    sizes = np.bincount(clustering.labels)
+    # An outlier widens any cluster that has it, and does the least harm in the larger one.
+    may_move = is_within | (sizes[nearest] > sizes[clustering.labels])
     labels = clustering.labels.copy()
     for own, rows in enumerate(space.members[: clustering.n_clusters]):
         is_core = nearest[rows] == own
         if is_core.sum() < max(MIN_JUDGED_CELLS, len(rows) // 2 + 1):
             continue
-        for other in np.unique(nearest[rows[is_within[rows] & ~is_core]]):
-            lies_in_other = is_within[rows] & (nearest[rows] == other)
+        for other in np.unique(nearest[rows[may_move[rows] & ~is_core]]):
+            lies_in_other = may_move[rows] & (nearest[rows] == other)
             labels[rows[lies_in_other & _is_far(space, own, other, is_core)]] = other
     return clustering._replace(labels=labels)
 
