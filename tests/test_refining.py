@@ -214,6 +214,14 @@ def test_strays_in_its_cluster_do_not_erase_a_rare_type(n_strays, noise, rng):
     assert adjusted_rand_score(labels == 8, found) == 1
 
 
+def test_strays_do_not_make_a_cluster_large_enough_to_erase(rng):
+    points, labels = rare_type_with_strays(rng, 8, 12, 3)
+    with pytest.warns(scsel.ScselWarning, match=r"\['A2'\].*too small"):
+        adata = refined(points, labels)
+    assert adjusted_rand_score(labels == 8, adata.obs["refined"]) == 1
+    assert get.clusters_df(adata)["verdict"].tolist() == ["one population", "too small to judge"]
+
+
 def test_strays_do_not_hide_a_valley(rng):
     points, labels = rare_type_with_strays(rng, 100, 10, 25)
     adata = refined(points, labels, split=False)
@@ -267,7 +275,7 @@ def test_outliers_go_to_no_smaller_cluster(size, label, rng):
     assert np.array_equal(found, np.where(types == 2, label, types))
 
 
-@pytest.mark.parametrize(("size", "n_strays"), [(30, 40), (8, 3)])
+@pytest.mark.parametrize(("size", "n_strays"), [(30, 40), (4, 3)])
 def test_a_cluster_keeps_strays_that_it_cannot_spare(size, n_strays, rng):
     points, types = apart(rng, [1000, size], 30)
     types[:n_strays] = 1

@@ -38,7 +38,8 @@ def clusters_df(adata: AnnData, key: str = "refined", *, confidence: float = 0.9
         - "distinct": proven valleys part it from all its neighbours.
         - "neighbouring state": it is separated, but clearly runs into a cluster of its group.
         - "apart, valley not proven": the cells show neither a valley nor its absence.
-        - "too small to judge": it has under 10 different cells.
+        - "too small to judge": it has under 10 different cells, not counting those that plainly
+          belong to another cluster.
         - "cannot be told from a batch": it shares no batch with a neighbour, or barely.
         - "one population": there is no other cluster to judge it against.
 

@@ -16,6 +16,7 @@ from .._store.fields import transaction
 from .._store.tree import check_merged_key, merged_key, pack_tree, save_tree
 from .._warnings import listed, warn
 from ..core.clusters.separation import MIN_JUDGED_CELLS, ONE_POPULATION
+from ..core.clusters.strays import return_strays
 from ..core.merging.tree import Tree, grow_tree
 from ..core.numerics.workers import serial_blas
 from ._review import BATCH_EFFECT
@@ -96,6 +97,7 @@ def merge_clusters(
     names = list(labels.names.values())
     with serial_blas():
         clustering, _ = read_clustering(labels, generator, keep_split=True)
+        clustering = return_strays(clustering)
         tree = grow_tree(clustering, generator, workers(), shoulders=evidence == "shoulder")
     genes = name_lone_genes(adata, labels.source.use_rep, tree, tree.holds(alpha))
     _warn_of_merges(tree, names, alpha)

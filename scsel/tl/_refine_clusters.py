@@ -22,6 +22,7 @@ from .._version import __version__
 from .._warnings import listed, recorded_warnings, records_warnings, warn
 from ..core.clusters.clustering import Clustering
 from ..core.clusters.separation import MIN_JUDGED_CELLS
+from ..core.clusters.strays import return_strays
 from ..core.merging.tree import Tree, grow_tree
 from ..core.numerics.workers import serial_blas
 from ..core.refining.refine import Refiner
@@ -101,6 +102,7 @@ def refine_clusters(
     with serial_blas():
         refiner = Refiner(alpha, generator, workers())
         clustering, codes = _refine(labels, refiner, generator, split, groupby is not None)
+        clustering = return_strays(clustering)
         tree = grow_tree(clustering, generator, workers())
     order = _order(tree.groups(alpha), np.bincount(codes))
     tree = tree.reordered(order)
@@ -216,8 +218,9 @@ def _judge(
 
     if small := [name for name, own in zip(names, is_small, strict=True) if own]:
         warn(
-            f"Clusters {listed(small)} have under {MIN_JUDGED_CELLS} different cells, and are too "
-            "small to judge. They stay as they were, in the group of their nearest neighbour."
+            f"Clusters {listed(small)} have under {MIN_JUDGED_CELLS} different cells of their own "
+            "kind, and are too small to judge. They stay as they were, in the group of their "
+            "nearest neighbour."
         )
     if unshared := [names[k] for k, own in enumerate(verdicts) if own == Verdict.BATCH]:
         warn(

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..comparisons.blocks import group_rows
 from ..holdout.direction import separate_batches
+from ..holdout.split import N_FOLDS
 from ..numerics.workers import slices
 from .clustering import Clustering
 from .leaves import CHUNK, whitening
@@ -16,12 +17,12 @@ from .separation import FAR, MIN_JUDGED_CELLS
 _EXTENT = 0.99
 
 
-def return_strays(clustering: Clustering) -> Clustering:
+def return_strays(clustering: Clustering, least_core: int = N_FOLDS) -> Clustering:
     """The clustering in which each stray has the label of the cluster that it lies in.
 
     A cluster's *core* is its cells that are nearest to its own centroid. A stray is nearest to
     another's, and ``FAR`` standard deviations from the core along the line between the two.
-    A core must be most of its cluster, and large enough to judge.
+    A core must be most of its cluster, and have ``least_core`` cells: by default, one in each fold.
     """
     space = _Space(clustering)
     nearest, is_within = space.nearest()
@@ -31,7 +32,7 @@ def return_strays(clustering: Clustering) -> Clustering:
     labels = clustering.labels.copy()
     for own, rows in enumerate(space.members[: clustering.n_clusters]):
         is_core = nearest[rows] == own
-        if is_core.sum() < max(MIN_JUDGED_CELLS, len(rows) // 2 + 1):
+        if is_core.sum() < max(least_core, len(rows) // 2 + 1):
             continue
         for other in np.unique(nearest[rows[may_move[rows] & ~is_core]]):
             lies_in_other = may_move[rows] & (nearest[rows] == other)

@@ -7,7 +7,6 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from ..clusters.clustering import Clustering
 from ..clusters.leaves import Leaves
-from ..clusters.strays import return_strays
 from ..numerics.workers import Workers
 from .borders import Border, test_borders
 from .small_clusters import absorb_small_clusters
@@ -62,8 +61,8 @@ def grow_tree(
 
     ``K`` clusters that are large enough have ``K - 1`` borders, and each p-value is multiplied by
     that. ``rng`` splits the cells, and ``shoulders`` is as for :func:`test_valley`.
+    The ``clustering`` should have been through :func:`return_strays`.
     """
-    clustering = return_strays(clustering)
     folds = clustering.embedding.deal(clustering.labels, rng)
     absorbed_into = absorb_small_clusters(clustering.labels, folds, clustering.centroids)
     clusters, leaf_of = np.unique(absorbed_into, return_inverse=True)

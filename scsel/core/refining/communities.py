@@ -25,7 +25,7 @@ def _cut(points: np.ndarray, graph: sparse.csr_matrix, rng: np.random.Generator)
     embedding = Embedding(points, np.zeros(len(points), np.int64), n_batches=1)
     centroids = find_centroids(embedding, labels, labels.max() + 1)
     # Leiden often puts a common cell or an outlier with a rare type, and one can erase it.
-    return return_strays(Clustering(embedding, labels, centroids))
+    return return_strays(Clustering(embedding, labels, centroids), least_core=MIN_JUDGED_CELLS)
 
 
 def _without_tiny(points: np.ndarray, labels: np.ndarray) -> np.ndarray:
