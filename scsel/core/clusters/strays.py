@@ -69,10 +69,12 @@ class _Space:
         """Each cell's nearest cluster that can be judged, and whether it is within its extent."""
         is_judged = np.array([len(rows) >= MIN_JUDGED_CELLS for rows in self.members])
         offsets = np.where(is_judged, (self._places**2).sum(axis=1) / 2, np.inf)
+        # With more clusters than dimensions, the distances take more memory than the cells.
+        n_at_once = CHUNK * len(self._scale) // max(self._places.shape)
         nearest = np.empty_like(self._labels)
         to_nearest = np.empty(len(nearest))
         to_own = np.empty(len(nearest))
-        for part in slices(len(nearest), CHUNK):
+        for part in slices(len(nearest), n_at_once):
             shifts = self._shifts[self._embedding.batches[part]]
             cells = (self._embedding.centred(part) - shifts) @ self._scale
             nearest[part] = (offsets - cells @ self._places.T).argmin(axis=1)
