@@ -108,10 +108,12 @@ def refine_blood(data: Path, seeds: int) -> Iterator[Row]:
         adata = AnnData(obs=whole.obs[["type"]], obsm={"X_pca": whole.obsm["X_pca"]})[order].copy()
         scsel.tl.merge_clusters(leiden(adata, seed), "leiden", rng=seed)
         labels = {
-            "Leiden": adata.obs["leiden"],
+            "Leiden": adata.obs["leiden"].copy(),
             "merged": adata.obs["leiden_merged"],
             "refined": refined(adata, seed),
             "from none": refined(adata, seed, None),
+            "from 0.3": refined(leiden(adata, seed, resolution=0.3), seed),
+            "from 3": refined(leiden(adata, seed, resolution=3), seed),
         }
         for method, own in labels.items():
             counts[method].update(kept_types(adata.obs["type"], own))
@@ -145,6 +147,32 @@ def refine_rare(data: Path, seeds: int) -> Iterator[Row]:
             kept[was_found].append("rare" in kept_types(adata.obs["type"], refined(adata, seed)))
         found, missed = (f"{sum(kept[was])} / {len(kept[was])}" for was in (True, False))
         yield {"data": kind, "cells": size, "Leiden found": found, "Leiden missed": missed}
+
+
+def refine_thinned(data: Path, seeds: int) -> Iterator[Row]:
+    """Each common type of a data set, thinned to 15 cells: the runs that keep it."""
+    for name in FINE:
+        whole = prepared(data, name)
+        if whole.n_obs < 2000:
+            continue
+        types = whole.obs[FINE[name]].astype(str)
+        sizes = types.value_counts()
+        found = kept_types(types, leiden(whole, 0).obs["leiden"])
+        runs = list(product(sorted(found & set(sizes.index[sizes >= 60])), range(seeds)))
+        kept: Counter = Counter()
+        for rare, seed in runs:
+            rng = np.random.default_rng([seed, 25])
+            chosen = rng.choice(np.flatnonzero(types == rare), 15, replace=False)
+            rows = rng.permutation(np.r_[np.flatnonzero(types != rare), chosen])
+            adata = leiden(AnnData(obsm={"X_pca": whole.obsm["X_pca"][rows]}), seed)
+            labels = {
+                "Leiden": adata.obs["leiden"],
+                "refined": refined(adata, seed),
+                "from none": refined(adata, seed, None),
+            }
+            for method, own in labels.items():
+                kept[method] += rare in kept_types(types.iloc[rows], own)
+        yield {"data": name} | {method: f"{n} / {len(runs)}" for method, n in kept.items()}
 
 
 def refine_strays(data: Path, seeds: int) -> Iterator[Row]:

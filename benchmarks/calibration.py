@@ -26,6 +26,7 @@ TABLES = {
     refining.refine_stability: 8,
     refining.refine_blood: 20,
     refining.refine_rare: 20,
+    refining.refine_thinned: 2,
     refining.refine_strays: 20,
     refining.refine_null: 20,
     refining.refine_null_large: 1,
