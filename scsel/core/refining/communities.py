@@ -1,7 +1,6 @@
 """Leiden's communities among some cells, mended where they would hide a rare type."""
 
 import numpy as np
-from scipy import sparse
 from scipy.cluster.vq import vq
 
 from ..clusters.clustering import Clustering, find_centroids
@@ -17,15 +16,12 @@ _N_NEIGHBOURS = MIN_JUDGED_CELLS - 1
 
 def find_communities(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Each cell's community, numbered from zero. All are large enough to judge."""
-    return _cut(points, nearest_graph(points, _N_NEIGHBOURS), rng).labels
-
-
-def _cut(points: np.ndarray, graph: sparse.csr_matrix, rng: np.random.Generator) -> Clustering:
+    graph = nearest_graph(points, _N_NEIGHBOURS)
     labels = _without_tiny(points, leiden_communities(graph, int(rng.integers(2**31))))
     embedding = Embedding(points, np.zeros(len(points), np.int64), n_batches=1)
-    centroids = find_centroids(embedding, labels, labels.max() + 1)
+    clustering = Clustering(embedding, labels, find_centroids(embedding, labels, labels.max() + 1))
     # Leiden often puts a common cell or an outlier with a rare type, and one can erase it.
-    return return_strays(Clustering(embedding, labels, centroids), least_core=MIN_JUDGED_CELLS)
+    return return_strays(clustering, least_core=MIN_JUDGED_CELLS).labels
 
 
 def _without_tiny(points: np.ndarray, labels: np.ndarray) -> np.ndarray:
