@@ -20,7 +20,7 @@ from scsel.core.clusters.leaves import Embedding, Leaves
 from scsel.core.clusters.separation import cut_distance, measure_separation
 from scsel.core.clusters.strays import return_strays
 from scsel.core.holdout.direction import Sums, train_direction
-from scsel.core.refining import communities, pieces
+from scsel.core.refining import pieces
 from scsel.core.refining.joining import _WIDE, Joiner
 
 
@@ -232,7 +232,7 @@ def test_strays_do_not_hide_a_valley(rng):
 
 def test_strays_in_leidens_piece_do_not_hide_a_rare_type(rng, monkeypatch):
     points, types = apart(rng, [500, 12], 12)
-    leiden = communities.leiden_communities
+    leiden = pieces.leiden_communities
 
     def with_strays(graph, seed):
         found = leiden(graph, seed)
@@ -240,7 +240,7 @@ def test_strays_in_leidens_piece_do_not_hide_a_rare_type(rng, monkeypatch):
             found[:3] = found[-1]
         return found
 
-    monkeypatch.setattr(communities, "leiden_communities", with_strays)
+    monkeypatch.setattr(pieces, "leiden_communities", with_strays)
     found = refined(points, 0 * types).obs["refined"]
     assert adjusted_rand_score(types, found) == 1
 

@@ -4,17 +4,23 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.cluster.vq import vq
 
+from ..clusters.clustering import Clustering, find_centroids
 from ..clusters.leaves import Embedding
 from ..clusters.separation import MIN_JUDGED_CELLS
+from ..clusters.strays import return_strays
+from ..comparisons.blocks import group_rows
 from ..numerics.workers import Workers
-from .communities import find_communities
+from ..preprocessing.neighbours import leiden_communities, nearest_graph
 
 #: The most cells in one graph. Up to here an exact search for neighbours takes less time than
 #: Leiden does. More are cut into patches first, whose borders are judged like any others.
 PATCH_CELLS = 8000
 #: The least share of a patch on either side of its cut, so that outliers do not make one.
 _LEAST_SHARE = 0.1
+#: A cell's neighbours, which are few enough for the smallest cluster to have its own.
+_N_NEIGHBOURS = MIN_JUDGED_CELLS - 1
 
 
 class _Patch(NamedTuple):
@@ -44,10 +50,31 @@ def cut_into_pieces(
     pieces = np.zeros(len(embedding.points), np.int64)
     n_pieces = np.zeros(len(clusters), np.int64)
     for patch in workers.progress(patches, len(patches), "splitting"):
-        found = find_communities(patch.points(embedding), rng)
+        found = _cut_patch(patch.points(embedding), rng)
         pieces[patch.rows] = n_pieces[patch.cluster] + found
         n_pieces[patch.cluster] += found.max() + 1
     return pieces
+
+
+def _cut_patch(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each cell's piece, numbered from zero."""
+    graph = nearest_graph(points, _N_NEIGHBOURS)
+    labels = _without_tiny(points, leiden_communities(graph, int(rng.integers(2**31))))
+    embedding = Embedding(points, np.zeros(len(points), np.int64), n_batches=1)
+    clustering = Clustering(embedding, labels, find_centroids(embedding, labels, labels.max() + 1))
+    # Leiden often puts a common cell or an outlier with a rare type, and one can erase it.
+    return return_strays(clustering, least_core=MIN_JUDGED_CELLS).labels
+
+
+def _without_tiny(points: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """The cells of sets that are too small to judge go to the nearest of the others."""
+    large = [rows for rows in group_rows(labels, 0) if len(rows) >= MIN_JUDGED_CELLS]
+    if not large:
+        return np.zeros(len(labels), np.int64)
+    found = vq(points, np.array([points[rows].mean(axis=0) for rows in large]))[0]
+    for number, rows in enumerate(large):
+        found[rows] = number
+    return found
 
 
 def _halve(embedding: Embedding, patch: _Patch, rng: np.random.Generator) -> Iterator[_Patch]:
