@@ -179,6 +179,6 @@ def merge_beside(data: Path, seeds: int) -> Iterator[Row]:
                 points = np.vstack([points, far])
                 labels = np.append(labels, np.full(len(far), 12))
             adata = AnnData(obs={"leiden": labels}, obsm={"X_pca": points})
-            n_merged(adata, seed)
+            scsel.tl.merge_clusters(adata, "leiden", rng=seed)
             n_split[column] += adata.obs["leiden_merged"].iloc[:300].nunique() > 1
         yield {"cells": name} | {column: f"{n} / {seeds}" for column, n in n_split.items()}

@@ -153,12 +153,13 @@ def refine_thinned(data: Path, seeds: int) -> Iterator[Row]:
     """Each common type of a data set, thinned to 15 cells: the runs that keep it."""
     for name in FINE:
         whole = prepared(data, name)
-        if whole.n_obs < 2000:
+        if whole.n_obs < 2000:  # among fewer, 15 cells are hardly rare
             continue
         types = whole.obs[FINE[name]].astype(str)
         sizes = types.value_counts()
         found = kept_types(types, leiden(whole, 0).obs["leiden"])
-        runs = list(product(sorted(found & set(sizes.index[sizes >= 60])), range(seeds)))
+        common = set(sizes.index[sizes >= 60])  # of which a quarter at most is left
+        runs = list(product(sorted(found & common), range(seeds)))
         kept: Counter = Counter()
         for rare, seed in runs:
             rng = np.random.default_rng([seed, 25])

@@ -142,6 +142,7 @@ def test_a_version_3_file():
     assert stored[0]["log10_pval_adj"].tolist() == pytest.approx([-19.328198, -14.122714, 0])
     assert stored[0]["count_valley"].tolist() == [2, 5, 11]
     assert stored[1]["separation"].tolist() == pytest.approx([5.155401, 5.356751, 5.155401])
+    # Per table, the columns that are not as they were. The markers have none.
     changed = ("pval|depth|count_|start_|stop_", "separation", "^$")
     for *both, pattern in zip(stored, tables(), changed, strict=True):
         assert list(both[0]) == list(both[1])

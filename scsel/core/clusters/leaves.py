@@ -163,7 +163,8 @@ class Leaves:
     def signal(self) -> np.ndarray:
         """Per column, the variance of true differences between leaves, from the training cells."""
         sums = [cluster.training for cluster in self.clusters[: self.n_leaves]]
-        # Each leaf's own variance, or one large and wide leaf would pass its noise to all others.
+        # What chance adds to each centroid's variance. Pooled, one large and wide leaf would pass
+        # its noise to all others.
         chances = [own.scatter.diagonal() / max(own.df * own.counts.sum(), 1) for own in sums]
         between = self.centroids[: self.n_leaves].var(axis=0, ddof=1)
         # What chance gives is taken off with two standard errors.

@@ -69,8 +69,9 @@ class _Space:
         """Each cell's nearest cluster that can be judged, and whether it is within its extent."""
         is_judged = np.array([len(rows) >= MIN_JUDGED_CELLS for rows in self.members])
         offsets = np.where(is_judged, (self._places**2).sum(axis=1) / 2, np.inf)
+        n_clusters, n_dimensions = self._places.shape
         # With more clusters than dimensions, the distances take more memory than the cells.
-        n_at_once = CHUNK * len(self._scale) // max(self._places.shape)
+        n_at_once = CHUNK * n_dimensions // max(n_clusters, n_dimensions)
         nearest = np.empty_like(self._labels)
         to_nearest = np.empty(len(nearest))
         to_own = np.empty(len(nearest))

@@ -91,7 +91,7 @@ def _ridge(above: Sums, below: Sums, signal: np.ndarray) -> np.ndarray:
     """
     squares = np.maximum(above.scatter.diagonal() + below.scatter.diagonal(), 0)
     within = squares / max(above.df + below.df, 1)
-    # A little signal is left to every column.
+    # The difference of two leaves has twice their variance. A little is left to every column.
     return within**2 / np.maximum(2 * signal, within / len(within) + 1e-300)
 
 
