@@ -91,6 +91,17 @@ def shrink(covariance: np.ndarray, n_cells: float) -> tuple[np.ndarray, float]:
     return shrunk, kept
 
 
+def batch_precisions(first: Sums, second: Sums) -> np.ndarray:
+    """Per batch, the precision of the difference between two groups' means, at unit variance."""
+    return first.counts * second.counts / np.maximum(first.counts + second.counts, 1)
+
+
+def mean_difference(first: Sums, second: Sums) -> np.ndarray:
+    """The first group's mean less the second's, within batches; zero if no batch has both."""
+    precisions = batch_precisions(first, second)
+    return precisions @ (first.means - second.means) / (precisions.sum() or 1)
+
+
 class Direction(NamedTuple):
     """``vector = covariance^-1 difference``, along which the first group lies higher."""
 
@@ -110,10 +121,10 @@ def train_direction(
     With ``cells_per_dimension``, the result is shrunk halfway towards a multiple of the identity.
     ``ridge`` is added to its diagonal, divided by the precision of the difference.
     """
-    weights = first.counts * second.counts / np.maximum(first.counts + second.counts, 1)
-    if not weights.any():
+    precision = batch_precisions(first, second).sum()
+    if not precision:
         return None
-    difference = weights @ (first.means - second.means) / weights.sum()
+    difference = mean_difference(first, second)
     prior = 2 * len(difference)
     df = max(first.df + second.df, 1)
     own = 0.5 / (first.df + prior), 0.5 / (second.df + prior)
@@ -122,7 +133,7 @@ def train_direction(
     average = of_first * first.scatter + of_second * second.scatter
     covariance, kept = shrink(average, n_cells / cells_per_dimension)
     if ridge is not None:
-        covariance += np.diag(ridge / weights.sum())
+        covariance += np.diag(ridge / precision)
     factor, vector, failed = dposv(covariance, difference, lower=True)
     if failed:  # the scatter is nothing but rounding
         factor = np.eye(len(difference))

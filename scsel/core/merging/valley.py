@@ -44,7 +44,6 @@ class Valley:
     vector: np.ndarray | None = None  # the direction
     n_batches: int = 0
     is_flat: bool = False  # whether the sides clearly run into each other
-    is_seen: bool = False  # whether the cells thin out between the sides, significantly or not
     dip: float = np.nan  # the share of the expected cells that the valley lacks
 
 
@@ -133,8 +132,6 @@ def test_valley(leaves: Leaves, low: Side, high: Side, *, shoulders: bool = Fals
         valley.note = "grain"
     if valley.note:
         valley.log_pval = 0.0
-    else:
-        valley.is_seen = bool(thirds[1] < thirds[::2].min())
     return valley
 
 

@@ -10,7 +10,6 @@ from scipy.spatial.distance import cdist
 
 from ..clusters.leaves import Cluster, Leaves
 from ..clusters.separation import (
-    FAR,
     MIN_JUDGED_CELLS,
     ONE_POPULATION,
     Separation,
@@ -21,6 +20,7 @@ from ..merging.borders import N_NEAREST
 from ..merging.discreteness import is_discrete
 from ..merging.projection import fit_axis
 from ..merging.valley import EDGES, Side, Valley, test_valley
+from .rare_types import tail_chance
 
 #: The standard errors by which a new border's separation must top that of one population.
 #: Without them, 1.3% of simulated populations of 30 to 200 cells are split; with them, 0.5%.
@@ -30,9 +30,9 @@ _SMALL_MARGIN = 1
 #: The distance between any two parts of a flat gradient, in their standard deviations. Its given
 #: stages may stay, but a new border must beat it.
 _FLAT = np.sqrt(12)
-#: The widening from which a smaller cluster is unlike a Gaussian's tail, which is the narrower
-#: side. Exponential and heavier tails that are this wide have a separation under 1.
-_WIDE = 2
+#: The chance under which a given cluster is a rare type, and no tail. One population can have
+#: several tails, and should keep none in 95% of runs.
+_RARE = 0.01
 
 
 class Origin(Enum):
@@ -88,12 +88,15 @@ class Joiner:
         return list(pool.clusters.values())
 
     def _is_proven(self, low: Cluster, high: Cluster, separation: Separation) -> bool:
-        """Whether a border beats one population and a flat gradient, or has a valley."""
+        """Whether a border beats one population and a gradient, is no tail's, or has a valley."""
         bound = separation.bound(-_NEW_MARGIN)
-        if bound >= ONE_POPULATION and separation.distance * bound >= _FLAT * separation.value:
+        beats_gradient = separation.distance * bound >= _FLAT * separation.value
+        if bound >= ONE_POPULATION and beats_gradient:
+            return not self._is_discrete(low, high)
+        if tail_chance(self._leaves, low, high) < np.exp(self._log_level):
             return not self._is_discrete(low, high)
         # The pieces of a large cluster are too many to test, unless they beat a gradient's.
-        return separation.distance >= _FLAT and self._valley(low, high).log_pval <= self._log_level
+        return separation.distance >= _FLAT and self._has_valley(low, high)
 
     def _may_be_real(
         self, low: Cluster, high: Cluster, separation: Separation, is_nearest: bool
@@ -108,16 +111,15 @@ class Joiner:
             if may_be_notched and bound * self._without_notch(low, high) < ONE_POPULATION:
                 return False
             return not self._is_discrete(low, high)
-        if _is_ray(separation) and not is_small:
+        if tail_chance(self._leaves, low, high) < _RARE:
             return not self._is_discrete(low, high)
         # Closer than the halves of a Gaussian, two sides have no room for a valley.
         if separation.distance < (cut_distance(0.5) if is_given else _FLAT):
             return False
-        # A rare type can be far from a common one, and still be no further than its tail.
-        # It has too few cells to prove a valley, so any dip will do.
-        valley = self._valley(low, high)
-        is_rare_type = valley.is_seen and separation.distance > FAR
-        return is_rare_type or valley.log_pval <= self._log_level
+        return self._has_valley(low, high)
+
+    def _has_valley(self, low: Cluster, high: Cluster) -> bool:
+        return self._valley(low, high).log_pval <= self._log_level
 
     def _valley(self, low: Cluster, high: Cluster) -> Valley:
         return test_valley(self._leaves, Side(low, low.leaves), Side(high, high.leaves))
@@ -153,15 +155,6 @@ class Joiner:
             return False
         self.discrete.append(low.leaves + high.leaves)
         return True
-
-
-def _is_ray(separation: Separation) -> bool:
-    """Whether the smaller cluster is wide, and further out than a tail of that width can be.
-
-    In shallow data a type is a long ray from the others, and its width hides its distance. The end
-    of a gradient is wide too, beside a thin slice, but no further from it than ``_FLAT``.
-    """
-    return separation.widening > _WIDE and separation.bound(-1) > 1 and separation.distance > _FLAT
 
 
 def _distance(histograms: np.ndarray, positions: np.ndarray) -> float:
