@@ -7,6 +7,7 @@ from scipy import stats
 from sklearn.metrics import adjusted_rand_score
 from test_refining import apart, n_clusters, refined
 
+from scsel import tl
 from scsel.core.clusters.leaves import Embedding, Leaves
 from scsel.core.refining.rare_types import gap_chance, tail_chance
 
@@ -79,3 +80,26 @@ def test_a_long_rare_type_is_split_from_the_cluster_that_hides_it(rng):
     points[3000:, 0] += np.geomspace(12, 40, 30)
     found = refined(points, 0 * types).obs["refined"]
     assert not set(found[types == 0]) & set(found[types == 1])
+
+
+@pytest.mark.parametrize("sizes", [(30, 30), (200, 60)])
+@pytest.mark.parametrize("cell", [0, -1])
+@pytest.mark.parametrize("direction", ["along the border", "any"])
+def test_a_gross_outlier_hides_no_border(sizes, cell, direction, rng):
+    points, types = apart(rng, sizes, 9, 20)
+    line = np.eye(20)[0] - np.eye(20)[1]
+    points[cell] += 70 * line if direction == "along the border" else 25 * rng.normal(size=20)
+    adata = refined(points, types)
+    tl.merge_clusters(adata, "k")
+    for key in ("refined", "k_merged"):
+        assert adjusted_rand_score(types, adata.obs[key]) == 1
+
+
+def test_only_gross_outliers_are_left_out_of_a_leaf(rng):
+    points = rng.standard_t(3, size=(2040, 10))
+    labels = np.repeat([0, 1, 2], [2000, 20, 20])
+    batches = np.r_[[0] * 2020, np.arange(19), 0]  # of the last leaf, two cells share a batch
+    points[[2000, 2001]] += 100
+    embedding = Embedding(points, batches, 19)
+    leaves = Leaves(embedding, labels, 3, embedding.deal(labels, rng))
+    assert set(range(2040)) - set(np.concatenate(leaves.rows)) == {2000, 2001}

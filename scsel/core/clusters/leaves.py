@@ -14,6 +14,11 @@ from ..numerics.workers import slices
 
 #: Cells that are copied at once, which bounds the memory beside the embedding.
 CHUNK = 16_384
+#: Gross outliers are so many times further from their cluster's mean than any other of its cells.
+#: A heavy tail seldom has such a gap, and must stay whole, or its parts would look apart.
+_GROSS = 3
+#: Up to this share of a cluster can be gross outliers: one cell of the smallest that is judged.
+_GROSS_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -113,8 +118,21 @@ class Cluster:
         return int(self.total.counts.sum())
 
 
+def _without_gross_outliers(embedding: Embedding, rows: np.ndarray) -> np.ndarray:
+    n_most = int(_GROSS_SHARE * len(rows))
+    if not n_most:
+        return rows
+    radii = np.sqrt(embedding.squares(rows, embedding.sums(rows).means))
+    outermost = np.sort(radii)[-n_most - 1 :]
+    # A cell that is alone in its batch has no radius.
+    is_gap = (outermost[1:] > _GROSS * outermost[:-1]) & (outermost[:-1] > 0)
+    return rows[radii <= outermost[is_gap.argmax()]] if is_gap.any() else rows
+
+
 class Leaves:
     """The smallest clusters of a clustering, of which larger ones are put together.
+
+    Their rows, sizes and sums leave out gross outliers, since one can hide any border.
 
     Parameters
     ----------
@@ -137,7 +155,8 @@ class Leaves:
         self.n_leaves = n_leaves
         self.folds = folds
         self.is_training = folds < N_TRAINING_FOLDS
-        self.rows = group_rows(labels, n_leaves)
+        members = group_rows(labels, n_leaves)
+        self.rows = [_without_gross_outliers(embedding, rows) for rows in members]
         self.clusters = [
             Cluster((leaf,), tuple(embedding.sums(rows[folds[rows] == f]) for f in range(N_FOLDS)))
             for leaf, rows in enumerate(self.rows)

@@ -70,7 +70,8 @@ class _Sample(NamedTuple):
         Two Gaussians of the sides' sizes and spread would meet there. Beside a far larger side,
         that is well beyond the middle.
         """
-        low, high = (self.positions[self.owners == side] for side in (_LOW_SIDE, _HIGH_SIDE))
+        near = self.where((self.positions > EDGES[0]) & (self.positions < EDGES[-1]))
+        low, high = (near.positions[near.owners == side] for side in (_LOW_SIDE, _HIGH_SIDE))
         shift = 0.0
         if len(low) and len(high):
             variance = (len(low) * low.var() + len(high) * high.var()) / (len(low) + len(high))
