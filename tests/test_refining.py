@@ -514,3 +514,11 @@ def test_from_no_labels_a_type_is_not_split_by_donor(rng):
 def test_the_wide_ends_of_a_long_gaussian_are_no_rays(rng):
     points = rng.normal(size=(100_000, 3)) * [10, 1, 1]
     assert n_clusters(points, np.digitize(points[:, 0], [-11, -5, 0, 5, 11]), split=False) == 1
+
+
+def test_a_cluster_that_hides_a_type_keeps_its_valley(rng):
+    points, types = apart(rng, [300, 200], 0, 3)
+    points[:, 0] += np.repeat([-40, 0, 10], [100, 200, 200])
+    table = get.clusters_df(refined(points, types, split=False))
+    assert table["separation"][0] < 1
+    assert table["verdict"].tolist() == ["distinct"] * 2

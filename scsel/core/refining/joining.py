@@ -13,7 +13,6 @@ from ..clusters.separation import (
     MIN_JUDGED_CELLS,
     ONE_POPULATION,
     Separation,
-    cut_distance,
     measure_separation,
 )
 from ..merging.borders import N_NEAREST
@@ -95,8 +94,7 @@ class Joiner:
             return not self._is_discrete(low, high)
         if tail_chance(self._leaves, low, high) < np.exp(self._log_level):
             return not self._is_discrete(low, high)
-        # The pieces of a large cluster are too many to test, unless they beat a gradient's.
-        return separation.distance >= _FLAT and self._has_valley(low, high)
+        return self._has_valley(low, high, separation)
 
     def _may_be_real(
         self, low: Cluster, high: Cluster, separation: Separation, is_nearest: bool
@@ -113,12 +111,13 @@ class Joiner:
             return not self._is_discrete(low, high)
         if tail_chance(self._leaves, low, high) < _RARE:
             return not self._is_discrete(low, high)
-        # Closer than the halves of a Gaussian, two sides have no room for a valley.
-        if separation.distance < (cut_distance(0.5) if is_given else _FLAT):
-            return False
-        return self._has_valley(low, high)
+        return self._has_valley(low, high, separation)
 
-    def _has_valley(self, low: Cluster, high: Cluster) -> bool:
+    def _has_valley(self, low: Cluster, high: Cluster, separation: Separation) -> bool:
+        # scsel's own pieces are too many to test, unless they beat a gradient's. A given cluster
+        # may hold several types, and be so wide that it has a valley at any distance.
+        if self._origin is not Origin.GIVEN and separation.distance < _FLAT:
+            return False
         return self._valley(low, high).log_pval <= self._log_level
 
     def _valley(self, low: Cluster, high: Cluster) -> Valley:
