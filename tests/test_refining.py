@@ -19,6 +19,7 @@ from scsel.core.clusters.leaves import Embedding, Leaves
 from scsel.core.clusters.separation import cut_distance, measure_separation
 from scsel.core.clusters.strays import return_strays
 from scsel.core.holdout.direction import Sums, train_direction
+from scsel.core.merging.valley import Valley
 from scsel.core.refining import pieces
 from scsel.core.refining.joining import Joiner
 
@@ -113,7 +114,7 @@ def test_one_population_is_one_cluster(shape, rng):
 
 
 def test_the_cones_of_a_round_cloud_are_joined(rng):
-    assert n_clusters(rng.normal(size=(10_000, 50)), 20, split=False) == 1
+    assert n_clusters(rng.normal(size=(10_000, 50)), 40, split=False) == 1
 
 
 @pytest.mark.parametrize(("taken", "is_notch"), [(0.3, False), (0.9, True)])
@@ -124,6 +125,31 @@ def test_a_notch_takes_most_of_the_cells_between(taken, is_notch, rng):
     embedding = Embedding(points, 0 * labels, 1)
     leaves = Leaves(embedding, labels, 3, embedding.deal(labels, rng))
     assert (Joiner(leaves, 0.05)._without_notch(*leaves.clusters[:2]) < 1) == is_notch
+
+
+def test_three_parts_of_a_flat_cloud_are_joined_though_no_two_would_be(rng):
+    angles, radii = rng.uniform(0, 2 * np.pi, 6000), np.sqrt(rng.random(6000))
+    points = 0.01 * rng.normal(size=(6000, 4))
+    points[:, :2] += radii[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
+    thirds = (angles * 3 / (2 * np.pi)).astype(int)
+    assert n_clusters(points[thirds < 2], thirds[thirds < 2], split=False) == 2
+    assert n_clusters(points, thirds, split=False) == 1
+
+
+def test_three_close_types_are_not_joined_as_a_trio(rng):
+    # Each is within the threshold of the other two together, and no valley is significant.
+    points, types = apart(rng, [3000] * 3, 3.8)
+    assert n_clusters(points, types, split=False, alpha=1e-200) == 3
+
+
+def test_a_row_of_slices_needs_no_proof_that_it_is_flat(rng, monkeypatch):
+    monkeypatch.setattr(Joiner, "_valley", lambda *_: Valley())
+    points = rng.normal(size=(3000, 3)) * [10, 1, 1]
+    slices = np.digitize(points[:, 0], [-4, 4])
+    embedding = Embedding(points, 0 * slices, 1)
+    leaves = Leaves(embedding, slices, 3, embedding.deal(slices, rng))
+    first, middle, second = leaves.clusters
+    assert Joiner(leaves, 0.05)._is_one_population(middle, first, second)
 
 
 def test_borders_are_judged_again_once_outliers_are_back(rng):

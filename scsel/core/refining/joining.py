@@ -1,24 +1,21 @@
 """Joining, from the bottom up, the clusters that differ no more than parts of one population."""
 
-import heapq
-from collections.abc import Iterator
-from dataclasses import replace
 from enum import Enum, auto
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from ..clusters.leaves import Cluster, Leaves
 from ..clusters.separation import (
     MIN_JUDGED_CELLS,
     ONE_POPULATION,
     Separation,
+    cut_distance,
     measure_separation,
 )
-from ..merging.borders import N_NEAREST
 from ..merging.discreteness import is_discrete
 from ..merging.projection import fit_axis
 from ..merging.valley import EDGES, Side, Valley, test_valley
+from .pool import Pool
 from .rare_types import tail_chance
 
 #: The standard errors by which a new border's separation must top that of one population.
@@ -69,49 +66,72 @@ class Joiner:
         self.discrete: list[tuple[int, ...]] = []
 
     def join(self, clusters: list[Cluster]) -> list[Cluster]:
-        """Join the least separated pair and refit, until every pair of neighbours is apart."""
-        pool = _Pool(self._leaves, clusters)
+        """Join the least separated pair and refit, until no pair or trio is one population."""
+        pool = Pool(self._leaves, clusters)
         bordered: set[int] = set()
-        for first, second, separation in pool.least_separated():
-            low, high = pool.clusters[first], pool.clusters[second]
-            if np.isnan(separation.value):  # they share no batch
-                stays = self._origin is Origin.GIVEN
-            elif self._origin is Origin.SPLIT:
-                stays = self._is_proven(low, high, separation)
+        while True:
+            for first, second, separation in pool.least_separated():
+                low, high = pool.clusters[first], pool.clusters[second]
+                if self._stays(low, high, separation, is_nearest=not bordered & {first, second}):
+                    bordered |= {first, second}
+                else:
+                    pool.join(first, second)
+            for trio in pool.trios():
+                if self._is_one_population(*(pool.clusters[number] for number in trio)):
+                    pool.join(*trio)
+                    break
             else:
-                stays = self._may_be_real(low, high, separation, not bordered & {first, second})
-            if stays:
-                bordered |= {first, second}
-            else:
-                pool.join(first, second)
-        return list(pool.clusters.values())
+                return list(pool.clusters.values())
 
-    def _is_proven(self, low: Cluster, high: Cluster, separation: Separation) -> bool:
-        """Whether a border beats one population and a gradient, is no tail's, or has a valley."""
-        bound = separation.bound(-_NEW_MARGIN)
-        beats_gradient = separation.distance * bound >= _FLAT * separation.value
-        if bound >= ONE_POPULATION and beats_gradient:
-            return not self._is_discrete(low, high)
-        if tail_chance(self._leaves, low, high) < np.exp(self._log_level):
-            return not self._is_discrete(low, high)
-        return self._has_valley(low, high, separation)
-
-    def _may_be_real(
-        self, low: Cluster, high: Cluster, separation: Separation, is_nearest: bool
+    def _stays(
+        self, low: Cluster, high: Cluster, separation: Separation, *, is_nearest: bool
     ) -> bool:
         """``is_nearest`` if neither has a less separated neighbour, which may lie between."""
-        is_given = self._origin is Origin.GIVEN
-        is_small = min(low.size, high.size) < MIN_JUDGED_CELLS
-        bound = separation.bound(_SMALL_MARGIN * is_small)
-        if bound >= ONE_POPULATION:
+        if np.isnan(separation.value):  # they share no batch
+            return self._origin is Origin.GIVEN
+        margin = self._margin(low, high, separation)
+        if margin >= 1:
             # Notches are k-means' doing, not Leiden's.
-            may_be_notched = self._second_looks and is_given and is_nearest
-            if may_be_notched and bound * self._without_notch(low, high) < ONE_POPULATION:
+            may_be_notched = self._second_looks and self._origin is Origin.GIVEN and is_nearest
+            if may_be_notched and margin * self._without_notch(low, high) < 1:
                 return False
             return not self._is_discrete(low, high)
-        if tail_chance(self._leaves, low, high) < _RARE:
+        if self._is_rare_type(low, high):
             return not self._is_discrete(low, high)
         return self._has_valley(low, high, separation)
+
+    def _is_one_population(self, middle: Cluster, first: Cluster, second: Cluster) -> bool:
+        """Whether none of three clusters stands apart from the other two.
+
+        Two of three parts of a population are flatter than the whole, and look better separated.
+        From a start in which they were one cluster, the third would have been joined to them.
+        """
+        cuts = [(first, middle + second), (second, middle + first), (middle, first + second)]
+        # NaN, for clusters that share no batch, is no evidence of one population.
+        if not all(self._margin(*cut, measure_separation(*cut)) < 1 for cut in cuts):
+            return False
+        borders = [(first, middle), (second, middle)]
+        # A corner of a triangle is nearer to the opposite side than to another corner. That
+        # would join three close types, so their borders must also plainly lack a valley.
+        is_row = _lies_between(middle, first, second)
+        if not (is_row or all(self._valley(*border).is_flat for border in borders)):
+            return False
+        return not any(
+            self._is_rare_type(*border) or self._has_valley(*border, measure_separation(*border))
+            for border in borders + cuts
+        )
+
+    def _margin(self, low: Cluster, high: Cluster, separation: Separation) -> float:
+        """The separation over the least with which the border stays."""
+        if self._origin is not Origin.SPLIT:
+            is_small = min(low.size, high.size) < MIN_JUDGED_CELLS
+            return separation.bound(_SMALL_MARGIN * is_small) / ONE_POPULATION
+        of_gradient = _FLAT / cut_distance(low.size / (low.size + high.size))
+        return separation.bound(-_NEW_MARGIN) / max(ONE_POPULATION, of_gradient)
+
+    def _is_rare_type(self, low: Cluster, high: Cluster) -> bool:
+        level = np.exp(self._log_level) if self._origin is Origin.SPLIT else _RARE
+        return tail_chance(self._leaves, low, high) < level
 
     def _has_valley(self, low: Cluster, high: Cluster, separation: Separation) -> bool:
         # scsel's own pieces are too many to test, unless they beat a gradient's. A given cluster
@@ -156,61 +176,15 @@ class Joiner:
         return True
 
 
+def _lies_between(middle: Cluster, first: Cluster, second: Cluster) -> bool:
+    """Whether the angle at ``middle`` is obtuse, by the distances in standard deviations."""
+    of_legs = sum(measure_separation(middle, end).distance ** 2 for end in (first, second))
+    return bool(measure_separation(first, second).distance ** 2 > of_legs)
+
+
 def _distance(histograms: np.ndarray, positions: np.ndarray) -> float:
     """The distance between two histograms' means, in their standard deviations."""
     shares = histograms / histograms.sum(axis=1, keepdims=True)
     means = shares @ positions
     spreads = np.sqrt(np.maximum(shares @ positions**2 - means**2, 1e-12))
     return max(float((means[1] - means[0]) / spreads.mean()), 1e-12)
-
-
-class _Pool:
-    """The clusters that are left, by number, and the pairs of them that are yet to be judged."""
-
-    def __init__(self, leaves: Leaves, clusters: list[Cluster]) -> None:
-        # Copies, so that the sums which a cluster caches are freed when it is joined.
-        self.clusters = dict(enumerate(map(replace, clusters)))
-        self._leaves = leaves
-        self._places = {number: leaves.place_of(own) for number, own in self.clusters.items()}
-        self._unvisited = list(self.clusters)
-        self._measured: set[tuple[int, int]] = set()
-        self._next_number = len(clusters)
-
-    def join(self, first: int, second: int) -> None:
-        joined = self.clusters.pop(first) + self.clusters.pop(second)
-        del self._places[first], self._places[second]
-        self.clusters[self._next_number] = joined
-        self._places[self._next_number] = self._leaves.place_of(joined)
-        self._unvisited.append(self._next_number)
-        self._next_number += 1
-
-    def least_separated(self) -> Iterator[tuple[int, int, Separation]]:
-        """Each pair of neighbours, once. Joins that are made meanwhile are taken into account."""
-        queue: list[tuple[float, float, int, int, Separation]] = []
-        while True:
-            if not queue:  # joins elsewhere may have given any cluster new neighbours
-                self._unvisited = list(self.clusters)
-            for pair, distance in self._new_pairs():
-                separation = measure_separation(*(self.clusters[number] for number in pair))
-                # Clusters that share no batch wait for all that are plainly one, nearest first.
-                rank = ONE_POPULATION if np.isnan(separation.value) else separation.value
-                heapq.heappush(queue, (rank, distance, *pair, separation))
-            if not queue:
-                return
-            *_, first, second, separation = heapq.heappop(queue)
-            if first in self.clusters and second in self.clusters:
-                yield first, second, separation
-
-    def _new_pairs(self) -> Iterator[tuple[tuple[int, int], float]]:
-        if not self._unvisited:
-            return
-        numbers = list(self._places)
-        places = np.array(list(self._places.values()))
-        while self._unvisited:
-            number = self._unvisited.pop()
-            distances = cdist(self._places[number][None], places)[0]
-            for index in np.argsort(distances)[: N_NEAREST + 1]:
-                pair = min(number, numbers[index]), max(number, numbers[index])
-                if numbers[index] != number and pair not in self._measured:
-                    self._measured.add(pair)
-                    yield pair, float(distances[index])
