@@ -182,3 +182,19 @@ def merge_beside(data: Path, seeds: int) -> Iterator[Row]:
             scsel.tl.merge_clusters(adata, "leiden", rng=seed)
             n_split[column] += adata.obs["leiden_merged"].iloc[:300].nunique() > 1
         yield {"cells": name} | {column: f"{n} / {seeds}" for column, n in n_split.items()}
+
+
+def merge_curves(data: Path, seeds: int) -> Iterator[Row]:
+    """A winding trajectory: the runs that split it, in merging and in refining's groups."""
+    for shape, n_cells in product(("horseshoe", "S-curve", "helix"), (200, 500, 2000)):
+        row: Row = {"curve": shape, "cells": f"{n_cells:,}"}
+        for n_clusters in (3, 6, 20, None):
+            n_split = np.zeros(2, int)
+            for seed in range(seeds):
+                points = one_population(shape, n_cells, np.random.default_rng([seed, 12]))
+                adata = AnnData(obsm={"X_pca": points})
+                adata = kmeans(adata, n_clusters, seed) if n_clusters else leiden(adata, seed)
+                scsel.tl.refine_clusters(adata, "leiden", rng=seed)
+                n_split += n_merged(adata, seed) > 1, adata.obs["refined_group"].nunique() > 1
+            row[f"K = {n_clusters}" if n_clusters else "Leiden"] = "{}, {}".format(*n_split)
+        yield row

@@ -197,6 +197,25 @@ def refine_strays(data: Path, seeds: int) -> Iterator[Row]:
         yield row
 
 
+def refine_widths(data: Path, seeds: int) -> Iterator[Row]:
+    """A type among 5,000 cells, with its true label: the runs in which joining keeps it."""
+    for size, width in product((15, 50), (0.6, 1, 2)):
+        row: Row = {"cells": size, "width": width}
+        for distance in (5, 6, 7, 9):
+            n_kept = 0
+            for seed in range(seeds):
+                points = np.random.default_rng([seed, 26]).normal(size=(5000, 20))
+                points[:size] *= width
+                points[:size, 0] += distance
+                pieces = KMeans(6, n_init=1, random_state=seed).fit_predict(points[size:])
+                labels = np.r_[[6] * size, pieces]
+                adata = AnnData(obs={"leiden": pd.Categorical(labels)}, obsm={"X_pca": points})
+                types = pd.Series(np.where(labels == 6, "rare", "common"))
+                n_kept += "rare" in kept_types(types, refined(adata, seed, split=False))
+            row[f"{distance} apart"] = f"{n_kept} / {seeds}"
+        yield row
+
+
 def _population(shape: str, n_cells: int, rng: np.random.Generator) -> AnnData:
     if shape == "negative binomial":
         return embed(overdispersed_counts(n_cells, 1000, rng))

@@ -112,6 +112,12 @@ def one_population(shape: str, n_cells: int, rng: np.random.Generator) -> np.nda
         noise[:, :2] += 6 * np.column_stack(
             [np.sin(angles), np.sign(angles) * (np.cos(angles) - 1)]
         )
+    elif shape == "horseshoe":  # the principal components of a trajectory are cosines
+        waves = np.arange(1, 6)
+        noise[:, :5] += 12 * np.cos(np.pi * waves * along[:, None]) / waves
+    elif shape == "helix":
+        angles = 4 * np.pi * along
+        noise[:, :3] += np.column_stack([6 * np.cos(angles), 6 * np.sin(angles), 25 * along])
     elif shape == "line":
         noise[:, 0] += 30 * along
     elif shape == "elongated":

@@ -582,3 +582,25 @@ def test_doublets_of_another_type_do_not_come_between_two_parts_of_one(rng):
         points[2500:, 1] = rng.uniform(0, 14, 20)
         with quiet():
             assert merged(points, labels, rng=rng).obs["k_merged"].iloc[:2000].nunique() == 1
+
+
+@pytest.mark.parametrize("n_clusters", [2, 3, 4])
+def test_a_trajectory_in_a_few_bent_pieces_is_one_group(n_clusters, rng):
+    waves = np.arange(1, 6)
+    points = rng.normal(size=(2000, 10))
+    points[:, :5] += 12 * np.cos(np.pi * waves * rng.random((2000, 1))) / waves
+    labels = kmeans_labels(points, n_clusters)
+    assert n_groups(points, labels) == 1
+    batches = rng.integers(2, size=2000)
+    adata = AnnData(obs={"k": labels, "batch": batches})
+    adata.obsm["X_pca"] = points + 20 * rng.normal(size=(2, 10))[batches]
+    with quiet():
+        tl.merge_clusters(adata, "k", batch_key="batch")
+    assert adata.obs["k_merged"].nunique() == 1
+
+
+def test_long_types_with_a_few_cells_between_them_are_no_bend(rng):
+    points = rng.normal(size=(2020, 10))
+    points[:2000, 1] *= 8
+    points[:, 0] += np.r_[[0] * 1000, [8] * 1000, np.linspace(2, 6, 20)]
+    assert n_groups(points, (points[:, 0] > 4).astype(int)) == 2

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..clusters.leaves import Cluster, Leaves
 from ..clusters.separation import share_batches
+from .bends import is_bend
 from .discreteness import is_discrete
 from .projection import Axis, fit_axis
 from .region import cells_in_region
@@ -64,8 +65,8 @@ class _Sample(NamedTuple):
     def histogram(self) -> np.ndarray:
         return count_bins(self.positions, self.slots, self.n_slots)
 
-    def thirds(self) -> np.ndarray:
-        """The cells in thirds of the stretch about the sides' meeting point, up to a median.
+    def thirds(self) -> list[np.ndarray]:
+        """The rows in thirds of the stretch about the sides' meeting point, up to a median.
 
         Two Gaussians of the sides' sizes and spread would meet there. Beside a far larger side,
         that is well beyond the middle.
@@ -76,7 +77,9 @@ class _Sample(NamedTuple):
         if len(low) and len(high):
             variance = (len(low) * low.var() + len(high) * high.var()) / (len(low) + len(high))
             shift = np.clip(variance * np.log(len(low) / len(high)), -_MOST_SHIFT, _MOST_SHIFT)
-        return np.histogram(self.positions, 3, (max(2 * shift, 0), 1 + min(2 * shift, 0)))[0]
+        edges = np.linspace(max(2 * shift, 0), 1 + min(2 * shift, 0), 4)
+        stretches = np.digitize(self.positions, edges)
+        return [self.rows[stretches == k] for k in (1, 2, 3)]
 
 
 def test_valley(leaves: Leaves, low: Side, high: Side, *, shoulders: bool = False) -> Valley:
@@ -111,7 +114,10 @@ def test_valley(leaves: Leaves, low: Side, high: Side, *, shoulders: bool = Fals
     evidence = "gap"
     of_gap, windows = choose_windows(expected, evidence)
     thirds = cells.thirds()
-    is_bridged = is_bridge(thirds, clearly=False)
+    in_thirds = np.array([len(rows) for rows in thirds])
+    sides = low.near, high.near
+    is_flat = is_bridge(in_thirds, clearly=True) or is_bend(leaves, thirds, sides, axis.vector)
+    is_bridged = is_flat or is_bridge(in_thirds, clearly=False)
     if shoulders:
         of_shoulder, its_windows = choose_windows(expected, "shoulder")
         if is_bridged or of_shoulder > of_gap:
@@ -120,7 +126,7 @@ def test_valley(leaves: Leaves, low: Side, high: Side, *, shoulders: bool = Fals
 
     valley = _count(held_out, evidence, windows)
     valley.vector = axis.vector
-    valley.is_flat = is_bridge(thirds, clearly=True)
+    valley.is_flat = is_flat
     if evidence == "shoulder" and valley.log_pval < 0:
         strata = count_in_strata(leaves, held_out.rows, held_out.positions, axis.vector)
         valley.log_pval = max(valley.log_pval, shoulder_log_pval(count_windows(strata, windows)))
