@@ -216,6 +216,22 @@ def refine_widths(data: Path, seeds: int) -> Iterator[Row]:
         yield row
 
 
+def refine_close(data: Path, seeds: int) -> Iterator[Row]:
+    """Close Gaussian types, each as far from every other: the runs that keep them all."""
+    for n_types, size in product((2, 3), (50, 300)):
+        row: Row = {"types": n_types, "cells each": size}
+        for distance in (3, 3.5, 4, 4.5):
+            n_kept = 0
+            for seed in range(seeds):
+                types = np.arange(n_types * size) % n_types
+                points = np.random.default_rng([seed, 27]).normal(size=(len(types), 10))
+                points += distance / np.sqrt(2) * np.eye(10)[types]
+                labels = refined(leiden(AnnData(obsm={"X_pca": points}), seed), seed)
+                n_kept += len(kept_types(pd.Series(types), labels)) == n_types
+            row[f"{distance} apart"] = f"{n_kept} / {seeds}"
+        yield row
+
+
 def _population(shape: str, n_cells: int, rng: np.random.Generator) -> AnnData:
     if shape == "negative binomial":
         return embed(overdispersed_counts(n_cells, 1000, rng))

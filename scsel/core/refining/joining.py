@@ -86,14 +86,17 @@ class Joiner:
     def _stays(
         self, low: Cluster, high: Cluster, separation: Separation, *, is_nearest: bool
     ) -> bool:
-        """``is_nearest`` if neither has a less separated neighbour, which may lie between."""
+        """Whether a border is well separated, is a rare type's, or has a valley.
+
+        ``is_nearest`` if neither has a less separated neighbour, which may lie between them.
+        """
         if np.isnan(separation.value):  # they share no batch
             return self._origin is Origin.GIVEN
-        margin = self._margin(low, high, separation)
-        if margin >= 1:
+        ratio = self._over_threshold(low, high, separation)
+        if ratio >= 1:
             # Notches are k-means' doing, not Leiden's.
             may_be_notched = self._second_looks and self._origin is Origin.GIVEN and is_nearest
-            if may_be_notched and margin * self._without_notch(low, high) < 1:
+            if may_be_notched and ratio * self._without_notch(low, high) < 1:
                 return False
             return not self._is_discrete(low, high)
         if self._is_rare_type(low, high):
@@ -108,7 +111,7 @@ class Joiner:
         """
         cuts = [(first, middle + second), (second, middle + first), (middle, first + second)]
         # NaN, for clusters that share no batch, is no evidence of one population.
-        if not all(self._margin(*cut, measure_separation(*cut)) < 1 for cut in cuts):
+        if not all(self._over_threshold(*cut, measure_separation(*cut)) < 1 for cut in cuts):
             return False
         borders = [(first, middle), (second, middle)]
         # A corner of a triangle is nearer to the opposite side than to another corner. That
@@ -121,8 +124,8 @@ class Joiner:
             for border in borders + cuts
         )
 
-    def _margin(self, low: Cluster, high: Cluster, separation: Separation) -> float:
-        """The separation over the least with which the border stays."""
+    def _over_threshold(self, low: Cluster, high: Cluster, separation: Separation) -> float:
+        """The separation, with its margin, divided by the least with which a border stays."""
         if self._origin is not Origin.SPLIT:
             is_small = min(low.size, high.size) < MIN_JUDGED_CELLS
             return separation.bound(_SMALL_MARGIN * is_small) / ONE_POPULATION

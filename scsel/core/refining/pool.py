@@ -60,7 +60,7 @@ class Pool:
         """Each cluster and its two least separated neighbours, once, with the closest first."""
         neighbours = defaultdict(list)
         for (first, second), separation in self._measured.items():
-            if first in self.clusters and second in self.clusters and separation.value >= 0:
+            if {first, second} <= self.clusters.keys() and not np.isnan(separation.value):
                 neighbours[first].append((separation.value, second))
                 neighbours[second].append((separation.value, first))
         closest = {middle: sorted(own)[:2] for middle, own in neighbours.items() if len(own) > 1}
