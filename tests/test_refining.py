@@ -20,7 +20,7 @@ from scsel.core.clusters.separation import cut_distance, measure_separation
 from scsel.core.clusters.strays import return_strays
 from scsel.core.holdout.direction import Sums, train_direction
 from scsel.core.merging.valley import Valley
-from scsel.core.refining import pieces
+from scsel.core.refining import joining, pieces
 from scsel.core.refining.joining import Joiner
 
 
@@ -523,6 +523,11 @@ def rays(rng):
 
 def test_types_that_are_rays_from_a_tight_cloud_are_kept(rng):
     assert n_clusters(*rays(rng), split=False) == 5
+
+
+def test_a_ray_needs_no_gap_and_no_valley(rng, monkeypatch):
+    monkeypatch.setattr(joining, "tail_chance", lambda *_: 1.0)
+    assert n_clusters(*rays(rng), split=False, alpha=1e-200) == 5
 
 
 def test_most_rays_are_kept_from_no_labels(rng):

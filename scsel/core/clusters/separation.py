@@ -33,13 +33,14 @@ class Separation(NamedTuple):
     value: float
     error: float  # its standard error
     distance: float  # between the means, in standard deviations
+    widening: float  # the smaller cluster's standard deviation over the larger's
 
     def bound(self, n_errors: float) -> float:
         """The value plus so many standard errors."""
         return self.value + n_errors * self.error
 
 
-UNKNOWN = Separation(np.nan, np.nan, np.nan)
+UNKNOWN = Separation(np.nan, np.nan, np.nan, np.nan)
 
 
 def overlap(first: Cluster, second: Cluster) -> int:
@@ -81,7 +82,7 @@ def measure_separation(first: Cluster, second: Cluster) -> Separation:
     difference = precisions @ (high.means - low.means) / precisions.sum()
     spread = (high.spread + low.spread) / 2
     if not spread > 0:
-        return Separation(0.0, 0.0, 0.0)
+        return Separation(0.0, 0.0, 0.0, 1.0)
 
     distance = max(difference / spread, 0.0)
     share = first.size / (first.size + second.size)
@@ -89,7 +90,9 @@ def measure_separation(first: Cluster, second: Cluster) -> Separation:
     of_spread = (high.spread**2 / high.df + low.spread**2 / low.df) / 8
     error = np.sqrt(of_difference + distance**2 * of_spread) / spread
     yardstick = cut_distance(share)
-    return Separation(distance / yardstick, error / yardstick, distance)
+    smaller, larger = (high, low) if share < 0.5 else (low, high)
+    widening = smaller.spread / larger.spread if larger.spread > 0 else np.inf
+    return Separation(distance / yardstick, error / yardstick, distance, widening)
 
 
 def cut_distance(share: float) -> float:

@@ -29,6 +29,9 @@ _FLAT = np.sqrt(12)
 #: The chance under which a given cluster is a rare type, and no tail. One population can have
 #: several tails, and should keep none in 95% of runs.
 _RARE = 0.01
+#: The widening from which a smaller cluster is unlike a Gaussian's tail, which is the narrower
+#: side. Exponential and heavier tails that are this wide have a separation under 1.
+_WIDE = 2
 
 
 class Origin(Enum):
@@ -99,7 +102,7 @@ class Joiner:
             if may_be_notched and ratio * self._without_notch(low, high) < 1:
                 return False
             return not self._is_discrete(low, high)
-        if self._is_rare_type(low, high):
+        if self._is_rare_type(low, high, separation):
             return not self._is_discrete(low, high)
         return self._has_valley(low, high, separation)
 
@@ -119,10 +122,8 @@ class Joiner:
         is_row = _lies_between(middle, first, second)
         if not (is_row or all(self._valley(*border).is_flat for border in borders)):
             return False
-        return not any(
-            self._is_rare_type(*border) or self._has_valley(*border, measure_separation(*border))
-            for border in borders + cuts
-        )
+        measured = ((*border, measure_separation(*border)) for border in borders + cuts)
+        return not any(self._is_rare_type(*own) or self._has_valley(*own) for own in measured)
 
     def _over_threshold(self, low: Cluster, high: Cluster, separation: Separation) -> float:
         """The separation, with its margin, divided by the least with which a border stays."""
@@ -132,9 +133,13 @@ class Joiner:
         of_gradient = _FLAT / cut_distance(low.size / (low.size + high.size))
         return separation.bound(-_NEW_MARGIN) / max(ONE_POPULATION, of_gradient)
 
-    def _is_rare_type(self, low: Cluster, high: Cluster) -> bool:
-        level = np.exp(self._log_level) if self._origin is Origin.SPLIT else _RARE
-        return tail_chance(self._leaves, low, high) < level
+    def _is_rare_type(self, low: Cluster, high: Cluster, separation: Separation) -> bool:
+        """Whether the smaller cluster is no tail of the larger."""
+        if self._origin is Origin.SPLIT:
+            return tail_chance(self._leaves, low, high) < np.exp(self._log_level)
+        if _is_ray(separation) and min(low.size, high.size) >= MIN_JUDGED_CELLS:
+            return True
+        return tail_chance(self._leaves, low, high) < _RARE
 
     def _has_valley(self, low: Cluster, high: Cluster, separation: Separation) -> bool:
         # scsel's own pieces are too many to test, unless they beat a gradient's. A given cluster
@@ -177,6 +182,16 @@ class Joiner:
             return False
         self.discrete.append(low.leaves + high.leaves)
         return True
+
+
+def _is_ray(separation: Separation) -> bool:
+    """Whether the smaller cluster is wide, and further out than a tail of that width can be.
+
+    In shallow data a type is a long ray from the others. Its width hides its distance, and it has
+    no gap to show. The end of a gradient is wide too, beside a thin slice, but no further from it
+    than ``_FLAT``.
+    """
+    return separation.widening > _WIDE and separation.bound(-1) > 1 and separation.distance > _FLAT
 
 
 def _lies_between(middle: Cluster, first: Cluster, second: Cluster) -> bool:
