@@ -8,7 +8,8 @@ import scanpy as sc
 from anndata import AnnData
 from matplotlib.colors import rgb_to_hsv, to_rgb
 from samples import assert_same, kmeans_labels, quiet, refused, round_trip, state
-from scipy.stats import binomtest, norm, truncnorm
+from scipy.stats import binomtest, expon, lognorm, norm, pareto, truncnorm
+from scipy.stats import t as student
 from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 
@@ -21,7 +22,7 @@ from scsel.core.clusters.strays import return_strays
 from scsel.core.holdout.direction import Sums, train_direction
 from scsel.core.merging.valley import Valley
 from scsel.core.refining import joining, pieces
-from scsel.core.refining.joining import Joiner
+from scsel.core.refining.joining import _WIDE, Joiner
 
 
 def refined(points, labels=None, batch=None, **options):
@@ -74,6 +75,7 @@ def test_separation_from_sums_is_that_of_projecting_each_cell(rng):
     distance = (along[:40].mean() - along[40:].mean()) / np.mean(spreads)
     for pair in (clusters, clusters[::-1]):
         assert measure_separation(*pair).value == pytest.approx(distance / cut_distance(0.2))
+        assert measure_separation(*pair).widening == pytest.approx(spreads[0] / spreads[1])
 
 
 @pytest.mark.parametrize("cut", [0, 1.5])
@@ -113,8 +115,9 @@ def test_one_population_is_one_cluster(shape, rng):
     assert binomtest(split, len(starts), 0.05, "greater").pvalue > 1e-3
 
 
-def test_the_cones_of_a_round_cloud_are_joined(rng):
-    assert n_clusters(rng.normal(size=(10_000, 50)), 40, split=False) == 1
+@pytest.mark.parametrize("n_cones", [20, 40])
+def test_the_cones_of_a_round_cloud_are_joined(n_cones, rng):
+    assert n_clusters(rng.normal(size=(10_000, 50)), n_cones, split=False) == 1
 
 
 @pytest.mark.parametrize(("taken", "is_notch"), [(0.3, False), (0.9, True)])
@@ -545,6 +548,15 @@ def test_from_no_labels_a_type_is_not_split_by_donor(rng):
 def test_the_wide_ends_of_a_long_gaussian_are_no_rays(rng):
     points = rng.normal(size=(100_000, 3)) * [10, 1, 1]
     assert n_clusters(points, np.digitize(points[:, 0], [-11, -5, 0, 5, 11]), split=False) == 1
+
+
+@pytest.mark.parametrize("tail", [expon(), lognorm(0.5), lognorm(1), student(3), pareto(3)])
+@pytest.mark.parametrize("share", [0.3, 0.1, 0.03, 0.01])
+def test_a_wide_tail_has_a_separation_under_one(tail, share):
+    sides = np.split(tail.ppf(np.linspace(0, 1, 20_001)[1:-1]), [round(20_000 * (1 - share))])
+    body, end = (side.std() for side in sides)
+    distance = 2 * (sides[1].mean() - sides[0].mean()) / (body + end)
+    assert end < _WIDE * body or distance < cut_distance(share)
 
 
 def test_a_cluster_that_hides_a_type_keeps_its_valley(rng):
