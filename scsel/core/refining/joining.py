@@ -122,8 +122,11 @@ class Joiner:
         is_row = _lies_between(middle, first, second)
         if not (is_row or all(self._valley(*border).is_flat for border in borders)):
             return False
-        measured = ((*border, measure_separation(*border)) for border in borders + cuts)
-        return not any(self._is_rare_type(*own) or self._has_valley(*own) for own in measured)
+        for low, high in borders + cuts:
+            separation = measure_separation(low, high)
+            if self._is_rare_type(low, high, separation) or self._has_valley(low, high, separation):
+                return False
+        return True
 
     def _over_threshold(self, low: Cluster, high: Cluster, separation: Separation) -> float:
         """The separation, with its margin, divided by the least with which a border stays."""
@@ -134,7 +137,7 @@ class Joiner:
         return separation.bound(-_NEW_MARGIN) / max(ONE_POPULATION, of_gradient)
 
     def _is_rare_type(self, low: Cluster, high: Cluster, separation: Separation) -> bool:
-        """Whether the smaller cluster is no tail of the larger."""
+        """Whether the smaller cluster is a ray, or too far out for the larger one's tail."""
         if self._origin is Origin.SPLIT:
             return tail_chance(self._leaves, low, high) < np.exp(self._log_level)
         if _is_ray(separation) and min(low.size, high.size) >= MIN_JUDGED_CELLS:
@@ -191,7 +194,11 @@ def _is_ray(separation: Separation) -> bool:
     no gap to show. The end of a gradient is wide too, beside a thin slice, but no further from it
     than ``_FLAT``.
     """
-    return separation.widening > _WIDE and separation.bound(-1) > 1 and separation.distance > _FLAT
+    is_wide = separation.widening > _WIDE
+    # A tail that wide has a separation under 1, so a ray must top 1 by a standard error.
+    is_beyond_tail = separation.bound(-1) > 1
+    is_beyond_gradient = separation.distance > _FLAT
+    return is_wide and is_beyond_tail and is_beyond_gradient
 
 
 def _lies_between(middle: Cluster, first: Cluster, second: Cluster) -> bool:
