@@ -1,15 +1,9 @@
 """Exact tails for the counts in three windows A < B < C, given as batches x windows."""
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import gammaln, logsumexp
-
-#: The steepest tilt of a law. It moves all mass to the top count, for any number of cells.
-_MOST_TILT = 80
-#: Any tilt gives the exact tail, so the best need not be found closely.
-_TILT_TOLERANCE = 1e-4
-#: Terms under this share of a tilted law's largest are lost in rounding.
-_NEGLIGIBLE = 1e-30
+from scipy.optimize import minimize_scalar
+from scipy.signal import fftconvolve
+from scipy.special import gammaln, logsumexp, softmax
 
 
 def gap_log_pval(counts: np.ndarray, widths: np.ndarray) -> float:
@@ -47,42 +41,38 @@ def shoulder_log_pval(counts: np.ndarray) -> float:
         valley = b + 2 * (min(a, c) - lower)
         logs = -gammaln(lower + 1) - gammaln(valley + 1) - gammaln(lower + abs(a - c) + 1)
         laws.append(logs - logsumexp(logs))
-    if observed == sum(len(law) - 1 for law in laws):
-        return float(sum(law[-1] for law in laws))
     return min(_log_tail_of_sum(laws, observed), 0.0)
 
 
 def _log_tail_of_sum(laws: list[np.ndarray], observed: int) -> float:
     """The upper tail of a sum of independent counts, given their log probabilities from zero.
 
-    The laws are tilted so that the observed sum is typical, and the convolution cannot underflow.
+    The laws are tilted by the slope of Chernoff's bound. Any slope gives the exact tail, but that
+    one makes the observed sum typical, so that its terms are not lost in rounding.
     """
+    # No slope makes either end typical.
+    if observed == 0:
+        return 0.0
+    if observed == sum(len(law) - 1 for law in laws):
+        return float(sum(law[-1] for law in laws))
 
-    def tilted(slope: float) -> list[tuple[np.ndarray, float]]:
-        logs = [law + slope * np.arange(len(law)) for law in laws]
-        totals = [float(np.logaddexp.reduce(own)) for own in logs]
-        return [(np.exp(own - total), total) for own, total in zip(logs, totals, strict=True)]
+    def tilted(slope: float) -> list[np.ndarray]:
+        return [law + slope * np.arange(len(law)) for law in laws]
 
-    def excess(slope: float) -> float:
-        return sum(float(law @ np.arange(len(law))) for law, _ in tilted(slope)) - observed
+    def log_bound(slope: float) -> float:
+        return float(sum(map(np.logaddexp.reduce, tilted(slope))) - slope * observed)
 
-    slope = brentq(excess, 0, _MOST_TILT, xtol=_TILT_TOLERANCE) if excess(0) < 0 else 0.0
-    total = np.ones(1)
-    first = 0
-    scale = 0.0
-    for law, log_total in tilted(slope):
-        (law, skipped) = _trim(law)
-        scale = scale + log_total
-        total, more = _trim(np.convolve(total, law))
-        first += skipped + more
-    beyond = first + np.arange(len(total)) - observed
-    tail = total[beyond >= 0] @ np.exp(-slope * beyond[beyond >= 0])
-    return float(np.log(tail) + scale - slope * observed)
+    slope = max(minimize_scalar(log_bound).x, 0.0)
+    beyond = _convolve([softmax(law) for law in tilted(slope)])[observed:]
+    return log_bound(slope) + float(np.log(beyond @ np.exp(-slope * np.arange(len(beyond)))))
 
 
-def _trim(law: np.ndarray) -> tuple[np.ndarray, int]:
-    kept = np.flatnonzero(law > _NEGLIGIBLE * law.max())
-    return law[kept[0] : kept[-1] + 1], int(kept[0])
+def _convolve(laws: list[np.ndarray]) -> np.ndarray:
+    """The law of the sum. Going by halves keeps most transforms short."""
+    if len(laws) == 1:
+        return laws[0]
+    half = len(laws) // 2
+    return fftconvolve(_convolve(laws[:half]), _convolve(laws[half:]))
 
 
 def _log_binomial_tail(valley: int, peak: int, valley_width: float, peak_width: float) -> float:
