@@ -11,9 +11,6 @@ from ..comparisons.blocks import Cells, lay_out
 from ..numerics.workers import slices
 from .windows import count_bins
 
-#: On a line only rounding is left across it: under this share of the squared distance along it.
-_ROUNDING = 1e-6
-
 
 def count_in_strata(
     leaves: Leaves, rows: np.ndarray, positions: np.ndarray, vector: np.ndarray
@@ -23,13 +20,13 @@ def count_in_strata(
     A cell's noise is its squared distance from its leaf's centroid, across ``vector``.
     """
     batches = leaves.embedding.batches[rows]
+    unit = vector / np.linalg.norm(vector)
     noise = np.empty(len(rows))
     for part in slices(len(rows), CHUNK):
         residuals = leaves.embedding.centred(rows[part]) - leaves.shifts[batches[part]]
         residuals -= leaves.centroids[leaves.labels[rows[part]]]
-        squares = np.einsum("ij,ij->i", residuals, residuals)
-        across = squares - (residuals @ vector) ** 2 / (vector @ vector)
-        noise[part] = across * (across > _ROUNDING * squares)
+        across = residuals - np.outer(residuals @ unit, unit)
+        noise[part] = np.einsum("ij,ij->i", across, across)
     everyone = np.ones(len(rows), bool)
     layout = lay_out(Cells(positions, 0 * batches, 1, everyone, batches, noise), [0])
     sizes = np.diff(layout.edges)
