@@ -126,7 +126,7 @@ def test_left_out_projections_are_those_of_refitting(rng):
         others = np.delete(np.arange(80), cell)
         refitted.append((points[cell] - points[others[:19]].mean(axis=0)) @ fit(others).vector)
     expected = whole.difference @ whole.vector + np.array(refitted)
-    own = _left_out(points[:20] - points[20:].mean(axis=0), whole, 0)
+    own = _left_out(points[:20] - points[20:].mean(axis=0), whole, 0, 20)
     assert (
         np.abs(own - expected).mean() < 0.05 * np.abs(points[:20] @ whole.vector - expected).mean()
     )

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.blas import dtrsm
 
-from ..clusters.leaves import Cluster, Leaves
+from ..clusters.leaves import CHUNK, Cluster, Leaves
 from ..holdout.direction import Direction, Sums, train_direction
+from ..numerics.workers import slices
 
-#: A side with fewer training cells per dimension has pulled the direction towards its own noise.
-_CELLS_PER_DIMENSION = 20
 #: The formula for leaving a cell out is approximate, and must not divide by zero for an outlier.
 _LEAST_KEPT = 0.1
 
@@ -21,8 +20,8 @@ class Axis(NamedTuple):
     origins: np.ndarray  # per batch
     slots: np.ndarray  # per batch, its row in a histogram; -1 if it is left out
     factor: np.ndarray  # its lower triangle is the Cholesky factor of the sides' covariance
-    trained: np.ndarray  # the training cells that were projected leave-one-out, in order
-    left_out: np.ndarray  # and their positions
+    trained: np.ndarray  # the sides' training cells, in order
+    left_out: np.ndarray  # their positions, each on the direction that was fitted without it
 
     def place(self, leaves: Leaves, rows: np.ndarray) -> np.ndarray:
         """The positions of the cells ``rows``. Training cells fall where new ones would."""
@@ -50,21 +49,18 @@ def fit_axis(leaves: Leaves, low: Cluster, high: Cluster) -> Axis | None:
     origins /= np.maximum(above.counts + below.counts, 1)[:, None]
     offsets = (origins + embedding.centre) @ direction.vector
 
-    medians = []
-    trained = [np.empty(0, int)]
-    left_out = [np.empty(0)]
+    trained = []
+    left_out = []
     for side, cluster in enumerate((high, low)):
         rows = leaves.rows_of(cluster)
         rows = rows[leaves.is_training[rows] & is_shared[embedding.batches[rows]]]
-        if len(rows) < _CELLS_PER_DIMENSION * len(direction.vector):
-            residuals = embedding.centred(rows) - origins[embedding.batches[rows]]
-            values = _left_out(residuals, direction, side)
-            trained.append(rows)
-            left_out.append(values)
-        else:
-            values = embedding.along(rows, direction.vector, offsets)
-        medians.append(np.median(values))
-    top, bottom = medians
+        values = np.empty(len(rows))
+        for part in slices(len(rows), CHUNK):
+            points = embedding.centred(rows[part]) - origins[embedding.batches[rows[part]]]
+            values[part] = _left_out(points, direction, side, len(rows))
+        trained.append(rows)
+        left_out.append(values)
+    top, bottom = map(np.median, left_out)
     if not top > bottom:
         # Left out, the cells are no nearer to their own side. The means still give a scale.
         top = direction.difference @ direction.vector
@@ -95,11 +91,14 @@ def _ridge(above: Sums, below: Sums, signal: np.ndarray) -> np.ndarray:
     return within**2 / np.maximum(2 * signal, within / len(within) + 1e-300)
 
 
-def _left_out(points: np.ndarray, direction: Direction, side: int) -> np.ndarray:
-    """Each cell's projection on the direction fitted without it, by Sherman and Morrison."""
+def _left_out(points: np.ndarray, direction: Direction, side: int, n_cells: int) -> np.ndarray:
+    """Each cell's projection on the direction fitted without it, by Sherman and Morrison.
+
+    ``points`` are some of the side's ``n_cells``, which pulled the direction towards their noise.
+    """
     centre = direction.difference * (side == 0)
     residuals = points - centre
-    n_cells = max(len(points), 2)
+    n_cells = max(n_cells, 2)
     whitened = dtrsm(1.0, direction.factor, residuals.T, lower=True)
     leverage = np.einsum("ji,ji->i", whitened, whitened)
     inflation = n_cells / (n_cells - 1)
