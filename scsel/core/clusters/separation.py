@@ -17,6 +17,9 @@ from .leaves import Cluster
 ONE_POPULATION = 1.25
 #: The fewest cells from which a cluster is judged: two in each fold.
 MIN_JUDGED_CELLS = 10
+#: The nearest clusters from which each one's separation is measured. Distance ranks neighbours
+#: only roughly, so the nearest alone would not do.
+N_NEAREST = 5
 #: The distance, in standard deviations, at which two Gaussians hardly overlap.
 FAR = 4.5
 #: Clusters barely share a batch if under this share of the smaller meets the other in one. Such

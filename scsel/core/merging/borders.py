@@ -10,12 +10,10 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
 from ..clusters.leaves import Leaves, whitening
-from ..clusters.separation import Separation, measure_separation, share_batches
+from ..clusters.separation import N_NEAREST, Separation, measure_separation, share_batches
 from ..numerics.workers import Workers
 from .valley import Side, Valley, test_valley
 
-#: The nearest clusters from which each one's separation is measured.
-N_NEAREST = 5
 #: A side with under this share of the smaller group is too thin to speak for it. It may be a few
 #: doublets in a valley, and if it is part of a real bridge, that still holds with more cells.
 _THIN = 0.1

@@ -8,7 +8,7 @@ type has noise along every direction. The cells without a count are flat along t
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ..clusters.leaves import Leaves
+from ..clusters.leaves import CHUNK, Leaves
 from ..clusters.separation import MIN_JUDGED_CELLS
 from ..holdout.direction import Sums
 from .projection import Axis
@@ -26,17 +26,10 @@ _WIDTH_ERROR = 1.8
 #: The rounds in which a peak and its flattest direction are fitted to each other. Twice as many
 #: change no result on the ERCC controls.
 _ROUNDS = 8
-#: The cosine of 45 degrees. Above it, a direction lies more along the border's than across it.
-_ALIGNED = np.sqrt(0.5)
 #: The share of a peak's cells that is fitted, so that the few with a count do not hide the rest.
 _CORE = 0.75
 #: The least share of its ridge that a flat peak keeps, so that its covariance can be inverted.
 _LEAST_RIDGE = 1e-4
-#: The fold on which a width is measured. All others are fitted: that takes more cells than there
-#: are dimensions, and a width only a few. The check only raises p-values, so any cell may serve.
-_MEASURED_FOLD = 0
-#: The most cells that are fitted, and the most that are measured.
-_MAX_CELLS = 20_000
 #: Columns whose variances are all within this ratio were standardised. No PCA's are so even.
 _EVEN_VARIANCES = 1.25
 
@@ -53,9 +46,11 @@ def is_discrete(leaves: Leaves, rows: np.ndarray, axis: Axis, valley: float) -> 
     if not len(variances) or variances.max() < _EVEN_VARIANCES * variances.min():
         # Standardising shrinks the directions that part types, so all true types are flat.
         return False
-    is_fitted = leaves.folds[rows] != _MEASURED_FOLD
-    fitted = _thinned(rows[is_fitted])
-    measured = _thinned(rows[~is_fitted])
+    # A fit takes more cells than there are dimensions, and a width only a few: one fold. The check
+    # only raises p-values, so training and held-out cells serve alike.
+    in_first_fold = leaves.folds[rows] == 0
+    fitted = _thinned(rows[~in_first_fold])
+    measured = _thinned(rows[in_first_fold])
     points = embedding.points[fitted].astype(float, copy=False)
     batches = embedding.batches[fitted]
     length = np.linalg.norm(axis.vector)
@@ -86,7 +81,8 @@ def is_discrete(leaves: Leaves, rows: np.ndarray, axis: Axis, valley: float) -> 
 
 
 def _thinned(rows: np.ndarray) -> np.ndarray:
-    return rows[:: len(rows) // _MAX_CELLS + 1]
+    """No more of the cells than are copied at once."""
+    return rows[:: len(rows) // CHUNK + 1]
 
 
 def _noise(points: np.ndarray, batches: np.ndarray) -> float:
@@ -135,7 +131,9 @@ def _flattest(
         width = np.median(deviations) / _QUARTILE
         core = points[in_peak[deviations <= np.quantile(deviations, _CORE)]]
         rest = points[in_rest]
-        if vector @ border > _ALIGNED:
+        along = vector @ border
+        across = np.linalg.norm(vector - along * border)
+        if along > across:
             found = vector, float(values[in_rest[-1]])
     return found
 

@@ -13,8 +13,6 @@ from ..numerics.workers import slices
 #: The least distance of a wall from the sides, in their standard deviations. A third cluster that
 #: overlaps them then costs few of their cells.
 _LEAST_REACH = 2.0
-#: The walls that are tried together. Splitting has thousands, too many for the cache.
-_WALLS_AT_ONCE = 128
 
 
 def cells_in_region(leaves: Leaves, low: Cluster, high: Cluster, factor: np.ndarray) -> np.ndarray:
@@ -53,7 +51,8 @@ def _inside(leaves: Leaves, normals: np.ndarray, walls: np.ndarray) -> np.ndarra
         labels = leaves.labels[part]
         heights = np.einsum("ij,ij->i", points[part], normals[labels])
         rows = part.start + np.flatnonzero(heights <= walls[batches[part], labels])
-        for some in slices(len(normals), _WALLS_AT_ONCE):
+        # Splitting has thousands of walls. Their heights take no more memory than the cells.
+        for some in slices(len(normals), points[part].size // max(len(rows), 1)):
             heights = points[rows] @ normals[some].T
             rows = rows[(heights <= walls[batches[rows], some]).all(axis=1)]
         found.append(rows)

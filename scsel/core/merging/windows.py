@@ -5,6 +5,7 @@ distance beyond each. Windows are rows of (first bin, last bin + 1).
 """
 
 import numpy as np
+from scipy.linalg import toeplitz
 from scipy.special import ndtr
 
 from ..numerics.jit import kernel, lean_kernel
@@ -20,8 +21,6 @@ N_BINS = 2 * STEPS
 _BRIDGE = 0.6
 #: The factor of the normal reference rule for a bandwidth, which falls with the cells' fifth root.
 _REFERENCE_RULE = 1.06
-#: For each two bins, the position of their distance in a kernel.
-_OFFSETS = np.subtract.outer(np.arange(N_BINS), np.arange(N_BINS)) + N_BINS - 1
 
 
 def count_bins(positions: np.ndarray, blocks: np.ndarray, n_blocks: int) -> np.ndarray:
@@ -58,8 +57,8 @@ def smooth(histogram: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """
     on_grid = positions[(positions * STEPS >= -LOW) & (positions * STEPS < N_BINS - LOW)]
     width = _REFERENCE_RULE * STEPS * on_grid.std() * len(on_grid) ** -0.2 if len(on_grid) else 0.0
-    shares = np.diff(ndtr((np.arange(-N_BINS, N_BINS) + 0.5) / max(width, 1e-9)))
-    return histogram @ shares[_OFFSETS]
+    shares_by_distance = np.diff(ndtr((np.arange(N_BINS + 1) - 0.5) / max(width, 1e-9)))
+    return histogram @ toeplitz(shares_by_distance)
 
 
 def choose_windows(histogram: np.ndarray, evidence: str) -> tuple[float, np.ndarray]:

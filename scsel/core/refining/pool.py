@@ -11,8 +11,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..clusters.leaves import Cluster, Leaves
-from ..clusters.separation import ONE_POPULATION, Separation, measure_separation
-from ..merging.borders import N_NEAREST
+from ..clusters.separation import N_NEAREST, ONE_POPULATION, Separation, measure_separation
 
 
 class Pool:

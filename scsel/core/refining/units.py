@@ -4,8 +4,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..clusters.leaves import Leaves
-from ..clusters.separation import MIN_JUDGED_CELLS, measure_separation
-from ..merging.borders import N_NEAREST
+from ..clusters.separation import MIN_JUDGED_CELLS, N_NEAREST, measure_separation
 from .joining import Joiner
 
 #: The chance that a valley keeps any two parts of one population in units of their own.
