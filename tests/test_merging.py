@@ -604,3 +604,25 @@ def test_long_types_with_a_few_cells_between_them_are_no_bend(rng):
     points[:2000, 1] *= 8
     points[:, 0] += np.r_[[0] * 1000, [8] * 1000, np.linspace(2, 6, 20)]
     assert n_groups(points, (points[:, 0] > 4).astype(int)) == 2
+
+
+@pytest.mark.parametrize("n_batches", [1, 2])
+def test_a_trajectory_that_leaves_a_dense_population_and_turns_is_one_group(n_batches, rng):
+    # It runs 10 standard deviations along the first axis, and then 20 along the second.
+    path = np.r_[np.zeros(3000), rng.uniform(0, 30, 600)]
+    points = rng.normal(size=(len(path), 10))
+    points[:, 0] += np.minimum(path, 10)
+    points[:, 1] += np.maximum(path - 10, 0)
+    batches = rng.integers(n_batches, size=len(path))
+    adata = AnnData(obs={"k": (points[:, 0] > 5).astype(int), "batch": batches})
+    adata.obsm["X_pca"] = points + 20 * rng.normal(size=(n_batches, 10))[batches]
+    with quiet():
+        tl.merge_clusters(adata, "k", batch_key="batch")
+    assert adata.obs["k_merged"].nunique() == 1
+
+
+def test_a_long_type_beside_a_dense_one_is_no_bend(rng):
+    points = rng.normal(size=(3600, 10))
+    points[3000:, 0] += 7
+    points[3000:, 1] *= 5
+    assert n_groups(points, np.arange(3600) >= 3000) == 2

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from ..clusters.leaves import Cluster, Leaves
 from ..clusters.separation import share_batches
-from .bends import is_bend
+from .bends import Bends, Stretch
 from .discreteness import is_discrete
 from .projection import Axis, fit_axis
 from .region import cells_in_region
@@ -65,8 +66,11 @@ class _Sample(NamedTuple):
     def histogram(self) -> np.ndarray:
         return count_bins(self.positions, self.slots, self.n_slots)
 
-    def thirds(self) -> list[np.ndarray]:
-        """The rows in thirds of the stretch about the sides' meeting point, up to a median.
+    def stretch(self, start: float, stop: float) -> Stretch:
+        return Stretch(self.rows[(self.positions >= start) & (self.positions < stop)], stop - start)
+
+    def thirds(self) -> list[Stretch]:
+        """The thirds of the stretch about the sides' meeting point, up to a median.
 
         Two Gaussians of the sides' sizes and spread would meet there. Beside a far larger side,
         that is well beyond the middle.
@@ -78,8 +82,7 @@ class _Sample(NamedTuple):
             variance = (len(low) * low.var() + len(high) * high.var()) / (len(low) + len(high))
             shift = np.clip(variance * np.log(len(low) / len(high)), -_MOST_SHIFT, _MOST_SHIFT)
         edges = np.linspace(max(2 * shift, 0), 1 + min(2 * shift, 0), 4)
-        stretches = np.digitize(self.positions, edges)
-        return [self.rows[stretches == k] for k in (1, 2, 3)]
+        return [self.stretch(*ends) for ends in pairwise(edges)]
 
 
 def test_valley(leaves: Leaves, low: Side, high: Side, *, shoulders: bool = False) -> Valley:
@@ -113,11 +116,8 @@ def test_valley(leaves: Leaves, low: Side, high: Side, *, shoulders: bool = Fals
     expected = _smoothed(training)
     evidence = "gap"
     of_gap, windows = choose_windows(expected, evidence)
-    thirds = cells.thirds()
-    in_thirds = np.array([len(rows) for rows in thirds])
-    sides = low.near, high.near
-    is_flat = is_bridge(in_thirds, clearly=True) or is_bend(leaves, thirds, sides, axis.vector)
-    is_bridged = is_flat or is_bridge(in_thirds, clearly=False)
+    bends = Bends(leaves, (low.near, high.near), axis.vector)
+    is_bridged, is_flat = _find_bridge(cells, bends, windows)
     if shoulders:
         of_shoulder, its_windows = choose_windows(expected, "shoulder")
         if is_bridged or of_shoulder > of_gap:
@@ -160,6 +160,20 @@ def _smoothed(training: _Sample) -> np.ndarray:
     )
     sides = training.where(~is_high), training.where(is_high)
     return np.sum([smooth(side.histogram(), side.positions) for side in sides], axis=0)
+
+
+def _find_bridge(cells: _Sample, bends: Bends, windows: np.ndarray) -> tuple[bool, bool]:
+    """Whether the sides may run into each other, and whether they clearly do."""
+    thirds = cells.thirds()
+    in_thirds = np.array([len(third.rows) for third in thirds])
+    if is_bridge(in_thirds, clearly=True) or bends.explain_the_dip(thirds):
+        return True, True
+    if is_bridge(in_thirds, clearly=False):
+        return True, False
+    first, (start, stop), last = (windows - LOW) / STEPS
+    peaks = [cells.stretch(*first), cells.stretch(*last)]
+    halves = [cells.stretch(start, (start + stop) / 2), cells.stretch((start + stop) / 2, stop)]
+    return bends.explain_a_peak(peaks, halves), False
 
 
 def _count(held_out: _Sample, evidence: str, windows: np.ndarray) -> Valley:

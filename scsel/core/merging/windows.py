@@ -18,7 +18,7 @@ LOW = STEPS // 2
 HIGH = STEPS // 2 + STEPS
 N_BINS = 2 * STEPS
 #: A dip to no less than this share of its flanks is a bridge. A circle's projection can give 0.7.
-_BRIDGE = 0.6
+BRIDGE = 0.6
 #: The factor of the normal reference rule for a bandwidth, which falls with the cells' fifth root.
 _REFERENCE_RULE = 1.06
 
@@ -46,8 +46,8 @@ def is_bridge(thirds: np.ndarray, *, clearly: bool) -> bool:
     first, middle, last = thirds
     expected = np.sqrt(first * last)
     if clearly:
-        return bool(middle - np.sqrt(middle) > _BRIDGE * expected)
-    return bool(middle + np.sqrt(middle + 1) > _BRIDGE * expected)
+        return bool(middle - np.sqrt(middle) > BRIDGE * expected)
+    return bool(middle + np.sqrt(middle + 1) > BRIDGE * expected)
 
 
 def smooth(histogram: np.ndarray, positions: np.ndarray) -> np.ndarray:
