@@ -626,3 +626,11 @@ def test_a_long_type_beside_a_dense_one_is_no_bend(rng):
     points[3000:, 0] += 7
     points[3000:, 1] *= 5
     assert n_groups(points, np.arange(3600) >= 3000) == 2
+
+
+def test_doublets_in_several_clusters_do_not_join_two_types(rng):
+    along = np.r_[rng.normal(0, 1, 1000), rng.uniform(3, 11, 150), rng.normal(14, 1, 1000)]
+    points = np.c_[along, rng.normal(size=(len(along), 9))]
+    with quiet():
+        groups = merged(points, np.digitize(along, [3, 5.5, 8.5, 11])).obs["k_merged"]
+    assert groups.iloc[0] != groups.iloc[-1]

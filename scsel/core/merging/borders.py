@@ -117,7 +117,10 @@ def _sides(leaves: Leaves, ends: _Pair, mates: tuple[list[int], list[int]]) -> t
         borrow(side, n_cells=_THIN * min(leaves.sizes[own].sum() for own in mates))
     # Alone, a rare type proves no valley, and would link the large types on either side of it.
     smaller = int(near[1].size < near[0].size)
-    borrow(smaller, reach=length, n_cells=near[1 - smaller].size / 2)
+    n_wanted = near[1 - smaller].size / 2
+    # Doublets lead to a large cluster, however far. A thin trajectory leads only round a bend.
+    has_large_mate = leaves.sizes[mates[smaller]].max() >= n_wanted
+    borrow(smaller, reach=np.inf if has_large_mate else length, n_cells=n_wanted)
     # With batches, only cells that meet the other side in one are of use.
     while any(waiting) and not share_batches(*near):
         for side in (0, 1):
