@@ -1,6 +1,6 @@
 """The tests for a valley, and the tree."""
 
-from itertools import product
+from itertools import pairwise, product
 
 import anndata
 import matplotlib.pyplot as plt
@@ -12,15 +12,17 @@ import scanpy as sc
 from anndata import AnnData
 from matplotlib.colors import to_hex
 from samples import assert_same, blobs, kmeans_labels, quiet, refused, round_trip, state
-from scipy.stats import binom, binomtest
+from scipy.stats import binom, binomtest, gaussian_kde
 from sklearn.metrics import adjusted_rand_score
 
 import scsel
 from scsel import get, pl, tl
+from scsel.core.clusters.leaves import Embedding, Leaves
 from scsel.core.holdout.direction import cluster_sums, train_direction
-from scsel.core.merging.projection import _left_out
+from scsel.core.merging.projection import _left_out, fit_axis
+from scsel.core.merging.region import cells_in_region
 from scsel.core.merging.tails import gap_log_pval, shoulder_log_pval
-from scsel.core.merging.windows import _gap_strength, choose_windows
+from scsel.core.merging.windows import _gap_strength, choose_windows, count_bins, smooth
 
 
 def merged(points, labels, **options):
@@ -130,6 +132,44 @@ def test_left_out_projections_are_those_of_refitting(rng):
     assert (
         np.abs(own - expected).mean() < 0.05 * np.abs(points[:20] @ whole.vector - expected).mean()
     )
+
+
+def test_the_smoothed_histogram_is_a_kernel_density(rng):
+    positions = rng.normal(0.3, 0.2, 40)
+    histogram = count_bins(positions, np.zeros(40, int), 1)
+    density = gaussian_kde(positions, "silverman")
+    edges = np.linspace(-0.5, 1.5, 25)
+    expected = [40 * density.integrate_box_1d(*ends) for ends in pairwise(edges)]
+    error = np.abs(smooth(histogram, positions)[0] - expected).sum()
+    assert error < np.abs(histogram[0] - expected).sum() / 4
+
+
+def as_leaves(points, labels, rng):
+    embedding = Embedding(points, np.zeros(len(points), int), n_batches=1)
+    return Leaves(embedding, labels, labels.max() + 1, embedding.deal(labels, rng))
+
+
+def test_columns_in_which_no_clusters_differ_hardly_turn_the_direction(rng):
+    labels = np.arange(200) % 8
+    points = rng.normal(size=(200, 50))
+    points[:, 0] += 6 * labels
+    leaves = as_leaves(points, labels, rng)
+    low, high = leaves.clusters[:2]
+    vectors = (
+        fit_axis(leaves, low, high).vector,
+        train_direction(high.training, low.training).vector,
+    )
+    penalised, plain = (np.linalg.norm(vector[1:]) / vector[0] for vector in vectors)
+    assert penalised < plain / 2
+
+
+def test_a_third_cluster_that_overlaps_the_sides_costs_few_of_their_cells(rng):
+    labels = np.arange(3000) % 3
+    points = rng.normal(size=(3000, 2)) + np.array([[0, 0], [5, 0], [0, 1]])[labels]
+    leaves = as_leaves(points, labels, rng)
+    low, high = leaves.clusters[:2]
+    rows = cells_in_region(leaves, low, high, fit_axis(leaves, low, high).factor)
+    assert np.count_nonzero(labels[rows] < 2) > 0.95 * 2000
 
 
 SHAPES = {
