@@ -113,17 +113,20 @@ class Joiner:
         From a start in which they were one cluster, the third would have been joined to them.
         """
         cuts = [(first, middle + second), (second, middle + first), (middle, first + second)]
-        # NaN, for clusters that share no batch, is no evidence of one population.
-        if not all(self._over_threshold(*cut, measure_separation(*cut)) < 1 for cut in cuts):
-            return False
+        separations = []
+        for cut in cuts:
+            separations.append(measure_separation(*cut))
+            # NaN, for clusters that share no batch, is no evidence of one population.
+            if not self._over_threshold(*cut, separations[-1]) < 1:
+                return False
         borders = [(first, middle), (second, middle)]
         # A corner of a triangle is nearer to the opposite side than to another corner. That
         # would join three close types, so their borders must also plainly lack a valley.
         is_row = _lies_between(middle, first, second)
         if not (is_row or all(self._valley(*border).is_flat for border in borders)):
             return False
-        for low, high in borders + cuts:
-            separation = measure_separation(low, high)
+        separations += [measure_separation(*border) for border in borders]
+        for (low, high), separation in zip(cuts + borders, separations, strict=True):
             if self._is_rare_type(low, high, separation) or self._has_valley(low, high, separation):
                 return False
         return True
