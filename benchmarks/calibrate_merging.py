@@ -186,13 +186,24 @@ def merge_beside(data: Path, seeds: int) -> Iterator[Row]:
 
 def merge_curves(data: Path, seeds: int) -> Iterator[Row]:
     """A winding trajectory: the runs that split it, in merging and in refining's groups."""
-    for shape, n_cells in product(("horseshoe", "S-curve", "helix"), (200, 500, 2000)):
+    return _curve_rows(("horseshoe", "S-curve", "helix"), (200, 500, 2000), 0, seeds)
+
+
+def merge_pools(data: Path, seeds: int) -> Iterator[Row]:
+    """The same where the trajectory leaves a dense population of 2,000 cells."""
+    return _curve_rows(("line", "arc", "horseshoe", "S-curve", "helix"), (200, 1000), 2000, seeds)
+
+
+def _curve_rows(
+    shapes: tuple[str, ...], sizes: tuple[int, ...], n_at_start: int, seeds: int
+) -> Iterator[Row]:
+    for shape, n_cells in product(shapes, sizes):
         row: Row = {"curve": shape, "cells": f"{n_cells:,}"}
         for n_clusters in (3, 6, 20, None):
             n_split = np.zeros(2, int)
             for seed in range(seeds):
-                points = one_population(shape, n_cells, np.random.default_rng([seed, 12]))
-                adata = AnnData(obsm={"X_pca": points})
+                rng = np.random.default_rng([seed, 12])
+                adata = AnnData(obsm={"X_pca": one_population(shape, n_cells, rng, n_at_start)})
                 adata = kmeans(adata, n_clusters, seed) if n_clusters else leiden(adata, seed)
                 scsel.tl.refine_clusters(adata, "leiden", rng=seed)
                 n_split += n_merged(adata, seed) > 1, adata.obs["refined_group"].nunique() > 1

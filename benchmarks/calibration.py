@@ -50,6 +50,7 @@ TABLES = {
     merging.merge_small: 20,
     merging.merge_beside: 40,
     merging.merge_curves: 20,
+    merging.merge_pools: 10,
     batches.donors: 5,
     batches.batch_null: 20,
     batches.real_batches: 2,

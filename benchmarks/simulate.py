@@ -101,9 +101,12 @@ def donor_data(n_donors: int, rng: np.random.Generator, *, by_type: bool) -> Ann
     return adata
 
 
-def one_population(shape: str, n_cells: int, rng: np.random.Generator) -> np.ndarray:
-    """Ten dimensions with one peak, or along one curve."""
-    noise, along = rng.normal(size=(n_cells, 10)), rng.random(n_cells)
+def one_population(
+    shape: str, n_cells: int, rng: np.random.Generator, n_at_start: int = 0
+) -> np.ndarray:
+    """Ten dimensions with one peak, or along one curve, with ``n_at_start`` more at its start."""
+    noise = rng.normal(size=(n_cells + n_at_start, 10))
+    along = np.append(rng.random(n_cells), np.zeros(n_at_start))
     if shape in ("arc", "ring"):
         angles = along * np.pi * (1 if shape == "arc" else 2)
         noise[:, :2] += 10 * np.column_stack([np.cos(angles), np.sin(angles)])
@@ -122,6 +125,8 @@ def one_population(shape: str, n_cells: int, rng: np.random.Generator) -> np.nda
         noise[:, 0] += 30 * along
     elif shape == "elongated":
         noise[:, 0] *= 10
+    elif shape == "long tail":
+        noise[:, 0] = 8 * rng.gamma(2, size=n_cells)
     elif shape == "box":
         return rng.random((n_cells, 10)) * 0.8 ** np.arange(10)
     elif shape == "t3":
