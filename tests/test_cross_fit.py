@@ -40,6 +40,16 @@ def test_a_type_of_ten_cells_gets_its_markers(rng):
     assert found(adata, "1").between(20, 39).sum() >= 15
 
 
+def test_a_lack_of_markers_that_depth_may_explain_is_named(rng):
+    adata = typed(rng, [300, 300], [1, 0.1])
+    no_markers = np.arange(adata.n_vars) >= 40
+    with pytest.warns(scsel.ScselWarning, match="no markers, but may still differ.*depth=None"):
+        tl.rank_genes_groups(adata, "leiden", cross_fit=True, mask_var=no_markers)
+    assert not len(found(adata))
+    tl.rank_genes_groups(adata, "leiden", cross_fit=True)
+    assert len(found(adata))
+
+
 def test_depths_that_hardly_overlap_make_no_flood(rng):
     true, false, false_before = [], [], []
     for _ in range(5):

@@ -1,16 +1,20 @@
 """Telling the user which comparisons could not be made, and why."""
 
 import numpy as np
+from scipy.special import ndtr
 
 from .._kinds.labels import Labels
 from .._warnings import listed, warn
 from ..core.comparisons.contrasts import MIN_MARKER_CELLS
 from ..core.comparisons.pairs import MIN_PAIR_CELLS, Pair
 from ..core.holdout.replicates import MIN_BATCHES, has_replicates
+from ..core.numerics.corrections import adjust
 from ._markers import Markers
 
 #: The ratio of depths within strata from which false markers become common.
 _UNEVEN_DEPTH = 1.25
+#: The false discovery rate at which most users count markers.
+_USUAL_FDR = 0.05
 
 BATCH_EFFECT = (
     "so a difference cannot be told from a batch effect. If the batches are not what sets them "
@@ -120,16 +124,28 @@ def review_genes(
 
 
 def _warn_of_depth(markers: Markers, labels: Labels, chosen: list[int]) -> None:
-    """Warn where strata leave a difference in depth, which only cross-fitting allows for."""
-    is_tested = ~np.isnan(markers.scores.selective).all(axis=1)
+    """Warn where strata leave a difference in depth. Cross-fitting allows for it, at a cost."""
+    scores = markers.scores.selective
+    is_tested = ~np.isnan(scores).all(axis=1)
     is_uneven = is_tested & (np.abs(markers.depth_imbalances) > np.log(_UNEVEN_DEPTH))
-    if is_uneven.any() and labels.units is None:
-        uneven = [labels.names[chosen[position]] for position in np.flatnonzero(is_uneven)]
+    uneven = {labels.names[chosen[k]]: scores[k] for k in np.flatnonzero(is_uneven)}
+    if labels.units is None and uneven:
         warn(
-            f"The sequencing depth of clusters {listed(uneven)} hardly overlaps with that of the "
-            "cells they are compared with, so some of their markers may only reflect depth. Pass "
-            "cross_fit=True, which allows for that."
+            f"The sequencing depth of clusters {listed(list(uneven))} hardly overlaps with that of "
+            "the cells they are compared with, so some of their markers may only reflect depth. "
+            "Pass cross_fit=True, which allows for that."
         )
+    elif unmarked := [name for name, own in uneven.items() if not _has_markers(own)]:
+        warn(
+            f"Clusters {listed(unmarked)} have no markers, but may still differ: too few of the "
+            "cells they are compared with have their sequencing depth. Choose a reference of "
+            "similar depth. depth=None compares all cells, but then takes differences in depth "
+            "for markers."
+        )
+
+
+def _has_markers(scores: np.ndarray) -> bool:
+    return bool((adjust(2 * ndtr(-np.abs(scores)), "benjamini-hochberg") < _USUAL_FDR).any())
 
 
 def _sizes(labels: Labels) -> np.ndarray:
