@@ -10,7 +10,7 @@ import pandas as pd
 from anndata import AnnData
 
 from ..core.merging.tree import Tree
-from ..core.merging.valley import EDGES
+from ..core.merging.windows import EDGES
 from . import fields
 from .pair_tests import as_table
 from .ranking import retire_rankings

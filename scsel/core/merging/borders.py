@@ -12,7 +12,8 @@ from scipy.spatial.distance import cdist
 from ..clusters.leaves import Leaves, whitening
 from ..clusters.separation import N_NEAREST, Separation, measure_separation, share_batches
 from ..numerics.workers import Workers
-from .valley import Side, Valley, test_valley
+from .region import Side
+from .valley import Valley, test_valley
 
 #: A side with under this share of the smaller group is too thin to speak for it. It may be a few
 #: doublets in a valley, and if it is part of a real bridge, that still holds with more cells.

@@ -11,8 +11,8 @@ from scipy.special import ndtr, ndtri
 from ..clusters.leaves import CHUNK, Leaves
 from ..clusters.separation import MIN_JUDGED_CELLS
 from ..holdout.direction import Sums
+from .bridges import is_bridge
 from .projection import Axis
-from .windows import is_bridge
 
 #: The most genes that a PCA is expected to have had. From ``n`` cells it overstates the noise of
 #: its trailing components by up to ``1 + sqrt(genes / n)``, which makes true types look flat too.

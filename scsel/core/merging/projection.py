@@ -60,7 +60,7 @@ def fit_axis(leaves: Leaves, low: Cluster, high: Cluster) -> Axis | None:
             values[part] = _left_out(points, direction, side, len(rows))
         trained.append(rows)
         left_out.append(values)
-    top, bottom = map(np.median, left_out)
+    top, bottom = (float(np.median(values)) for values in left_out)
     if not top > bottom:
         # Left out, the cells are no nearer to their own side. The means still give a scale.
         top = direction.difference @ direction.vector

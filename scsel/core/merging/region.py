@@ -4,15 +4,69 @@ A log-concave density stays so on a convex set. So neither a third cluster nor c
 label can cut a notch out of one population, as they would if only the sides' cells were counted.
 """
 
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from ..clusters.leaves import CHUNK, Cluster, Leaves
 from ..numerics.workers import slices
+from .projection import Axis
+from .windows import count_bins
 
 #: The least distance of a wall from the sides, in their standard deviations. A third cluster that
 #: overlaps them then costs few of their cells.
 _LEAST_REACH = 2.0
+
+
+class Side(NamedTuple):
+    """One side of a border."""
+
+    near: Cluster  # the leaves at the border, which give the direction and the region
+    leaves: Sequence[int]  # those, and all that have been joined to them
+
+
+class Owner(IntEnum):
+    """Whose a cell in the region is."""
+
+    LOW_SIDE = 0
+    HIGH_SIDE = 1
+    THIRD = 2  # another cluster's
+    UNLABELLED = 3
+
+
+class Sample(NamedTuple):
+    """Cells in the region."""
+
+    rows: np.ndarray
+    positions: np.ndarray
+    slots: np.ndarray  # each one's batch, as a row of a histogram
+    owners: np.ndarray
+    n_slots: int
+
+    def where(self, mask: np.ndarray) -> "Sample":
+        """Some of the cells."""
+        return Sample(
+            self.rows[mask], self.positions[mask], self.slots[mask], self.owners[mask], self.n_slots
+        )
+
+    def histogram(self) -> np.ndarray:
+        """The cells in each bin of the grid, batches x bins."""
+        return count_bins(self.positions, self.slots, self.n_slots)
+
+
+def sample_region(leaves: Leaves, low: Side, high: Side, axis: Axis) -> Sample:
+    """The cells in the region whose batch has both sides, placed on the ``axis``."""
+    rows = axis.counted(leaves, cells_in_region(leaves, low.near, high.near, axis.factor))
+    owners = np.full(len(leaves.clusters), Owner.THIRD)
+    owners[leaves.n_leaves :] = Owner.UNLABELLED
+    owners[list(low.leaves)] = Owner.LOW_SIDE
+    owners[list(high.leaves)] = Owner.HIGH_SIDE
+    slots = axis.slots[leaves.embedding.batches[rows]]
+    positions = axis.place(leaves, rows)
+    return Sample(rows, positions, slots, owners[leaves.labels[rows]], axis.slots.max() + 1)
 
 
 def cells_in_region(leaves: Leaves, low: Cluster, high: Cluster, factor: np.ndarray) -> np.ndarray:

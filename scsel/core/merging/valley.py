@@ -1,35 +1,18 @@
 """The test of one border: is there a valley in the density between its two sides?"""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
-from ..clusters.leaves import Cluster, Leaves
+from ..clusters.leaves import Leaves
 from ..clusters.separation import share_batches
-from .bends import Bends, Stretch
+from .bridges import find_bridge
 from .discreteness import is_discrete
-from .projection import Axis, fit_axis
-from .region import cells_in_region
+from .projection import fit_axis
+from .region import Owner, Sample, Side, sample_region
 from .strata import count_in_strata
 from .tails import gap_log_pval, lower_peak, shoulder_log_pval
-from .windows import LOW, STEPS, choose_windows, count_bins, count_windows, is_bridge, smooth
-
-#: The bins in which the held-out cells are kept for plots. The windows end on their edges.
-EDGES = np.linspace(-1, 2, 6 * STEPS + 1)
-#: How far the sides' meeting point may lie from the middle. Half of the stretch then remains.
-_MOST_SHIFT = 0.25
-#: Whose a cell is: the low side's, the high side's, a third cluster's, or nobody's.
-_LOW_SIDE, _HIGH_SIDE, _THIRD, _UNLABELLED = range(4)
-
-
-class Side(NamedTuple):
-    """One side of a border."""
-
-    near: Cluster  # the leaves at the border, which give the direction and the region
-    leaves: Sequence[int]  # those, and all that have been joined to them
+from .windows import EDGES, LOW, STEPS, choose_windows, count_bins, count_windows, smooth
 
 
 @dataclass
@@ -47,42 +30,6 @@ class Valley:
     n_batches: int = 0
     is_flat: bool = False  # whether the sides clearly run into each other
     dip: float = np.nan  # the share of the expected cells that the valley lacks
-
-
-class _Sample(NamedTuple):
-    """Cells in the region."""
-
-    rows: np.ndarray
-    positions: np.ndarray
-    slots: np.ndarray  # each one's batch, as a row of a histogram
-    owners: np.ndarray
-    n_slots: int
-
-    def where(self, mask: np.ndarray) -> "_Sample":
-        return _Sample(
-            self.rows[mask], self.positions[mask], self.slots[mask], self.owners[mask], self.n_slots
-        )
-
-    def histogram(self) -> np.ndarray:
-        return count_bins(self.positions, self.slots, self.n_slots)
-
-    def stretch(self, start: float, stop: float) -> Stretch:
-        return Stretch(self.rows[(self.positions >= start) & (self.positions < stop)], stop - start)
-
-    def thirds(self) -> list[Stretch]:
-        """The thirds of the stretch about the sides' meeting point, up to a median.
-
-        Two Gaussians of the sides' sizes and spread would meet there. Beside a far larger side,
-        that is well beyond the middle.
-        """
-        near = self.where((self.positions > EDGES[0]) & (self.positions < EDGES[-1]))
-        low, high = (near.positions[near.owners == side] for side in (_LOW_SIDE, _HIGH_SIDE))
-        shift = 0.0
-        if len(low) and len(high):
-            variance = (len(low) * low.var() + len(high) * high.var()) / (len(low) + len(high))
-            shift = np.clip(variance * np.log(len(low) / len(high)), -_MOST_SHIFT, _MOST_SHIFT)
-        edges = np.linspace(max(2 * shift, 0), 1 + min(2 * shift, 0), 4)
-        return [self.stretch(*ends) for ends in pairwise(edges)]
 
 
 def test_valley(leaves: Leaves, low: Side, high: Side, *, shoulders: bool = False) -> Valley:
@@ -109,29 +56,28 @@ def test_valley(leaves: Leaves, low: Side, high: Side, *, shoulders: bool = Fals
     axis = fit_axis(leaves, low.near, high.near)
     if axis is None:
         return Valley(note="no shared batch" if leaves.embedding.n_batches > 1 else "same mean")
-    cells = _sample_region(leaves, low, high, axis)
+    cells = sample_region(leaves, low, high, axis)
     training = cells.where(leaves.is_training[cells.rows])
     held_out = cells.where(~leaves.is_training[cells.rows])
 
     expected = _smoothed(training)
     evidence = "gap"
     of_gap, windows = choose_windows(expected, evidence)
-    bends = Bends(leaves, (low.near, high.near), axis.vector)
-    is_bridged, is_flat = _find_bridge(cells, bends, windows)
+    bridge = find_bridge(leaves, cells, (low.near, high.near), axis.vector, windows)
     if shoulders:
         of_shoulder, its_windows = choose_windows(expected, "shoulder")
-        if is_bridged or of_shoulder > of_gap:
+        if bridge.is_possible or of_shoulder > of_gap:
             evidence = "shoulder"
             windows = its_windows
 
     valley = _count(held_out, evidence, windows)
     valley.vector = axis.vector
-    valley.is_flat = is_flat
+    valley.is_flat = bridge.is_clear
     if evidence == "shoulder" and valley.log_pval < 0:
         strata = count_in_strata(leaves, held_out.rows, held_out.positions, axis.vector)
         valley.log_pval = max(valley.log_pval, shoulder_log_pval(count_windows(strata, windows)))
 
-    if evidence == "gap" and is_bridged:
+    if evidence == "gap" and bridge.is_possible:
         valley.note = "bridge"
     elif not _parts_the_sides(cells, windows):
         valley.note = "overlap"
@@ -142,41 +88,15 @@ def test_valley(leaves: Leaves, low: Side, high: Side, *, shoulders: bool = Fals
     return valley
 
 
-def _sample_region(leaves: Leaves, low: Side, high: Side, axis: Axis) -> _Sample:
-    rows = axis.counted(leaves, cells_in_region(leaves, low.near, high.near, axis.factor))
-    owners = np.full(len(leaves.clusters), _THIRD)
-    owners[leaves.n_leaves :] = _UNLABELLED
-    owners[list(low.leaves)] = _LOW_SIDE
-    owners[list(high.leaves)] = _HIGH_SIDE
-    slots = axis.slots[leaves.embedding.batches[rows]]
-    positions = axis.place(leaves, rows)
-    return _Sample(rows, positions, slots, owners[leaves.labels[rows]], axis.slots.max() + 1)
-
-
-def _smoothed(training: _Sample) -> np.ndarray:
+def _smoothed(training: Sample) -> np.ndarray:
     """The histogram, with each side smoothed on its own. Other cells go with the nearer side."""
-    is_high = np.where(
-        training.owners <= _HIGH_SIDE, training.owners == _HIGH_SIDE, training.positions > 0.5
-    )
+    is_of_a_side = np.isin(training.owners, [Owner.LOW_SIDE, Owner.HIGH_SIDE])
+    is_high = np.where(is_of_a_side, training.owners == Owner.HIGH_SIDE, training.positions > 0.5)
     sides = training.where(~is_high), training.where(is_high)
     return np.sum([smooth(side.histogram(), side.positions) for side in sides], axis=0)
 
 
-def _find_bridge(cells: _Sample, bends: Bends, windows: np.ndarray) -> tuple[bool, bool]:
-    """Whether the sides may run into each other, and whether they clearly do."""
-    thirds = cells.thirds()
-    in_thirds = np.array([len(third.rows) for third in thirds])
-    if is_bridge(in_thirds, clearly=True) or bends.explain_the_dip(thirds):
-        return True, True
-    if is_bridge(in_thirds, clearly=False):
-        return True, False
-    first, (start, stop), last = (windows - LOW) / STEPS
-    peaks = [cells.stretch(*first), cells.stretch(*last)]
-    halves = [cells.stretch(start, (start + stop) / 2), cells.stretch((start + stop) / 2, stop)]
-    return bends.explain_a_peak(peaks, halves), False
-
-
-def _count(held_out: _Sample, evidence: str, windows: np.ndarray) -> Valley:
+def _count(held_out: Sample, evidence: str, windows: np.ndarray) -> Valley:
     counts = count_windows(held_out.histogram(), windows)
     widths = np.diff(windows).ravel()
     if evidence == "gap":
@@ -186,7 +106,7 @@ def _count(held_out: _Sample, evidence: str, windows: np.ndarray) -> Valley:
     else:
         log_pval = shoulder_log_pval(counts)
         expected = np.sqrt(counts[:, 0] * counts[:, 2]).sum()
-    owners = np.minimum(held_out.owners, _THIRD)
+    owners = np.minimum(held_out.owners, Owner.THIRD)
     histogram = [np.histogram(held_out.positions[owners == k], EDGES)[0] for k in range(3)]
     return Valley(
         evidence=evidence,
@@ -199,7 +119,8 @@ def _count(held_out: _Sample, evidence: str, windows: np.ndarray) -> Valley:
     )
 
 
-def _parts_the_sides(cells: _Sample, windows: np.ndarray) -> bool:
+def _parts_the_sides(cells: Sample, windows: np.ndarray) -> bool:
     """Whether each peak is mostly its own side's. If not, the valley is another border's."""
-    low, high, third = count_windows(count_bins(cells.positions, cells.owners, 4), windows)[:3]
+    by_owner = count_bins(cells.positions, cells.owners, len(Owner))
+    low, high, third, _ = count_windows(by_owner, windows)
     return bool(low[0] >= high[0] + third[0] and high[2] >= low[2] + third[2])

@@ -17,8 +17,8 @@ STEPS = 12
 LOW = STEPS // 2
 HIGH = STEPS // 2 + STEPS
 N_BINS = 2 * STEPS
-#: A dip to no less than this share of its flanks is a bridge. A circle's projection can give 0.7.
-BRIDGE = 0.6
+#: The bins in which the held-out cells are kept for plots. The windows end on their edges.
+EDGES = np.linspace(-1, 2, 6 * STEPS + 1)
 #: The factor of the normal reference rule for a bandwidth, which falls with the cells' fifth root.
 _REFERENCE_RULE = 1.06
 
@@ -34,20 +34,6 @@ def count_bins(positions: np.ndarray, blocks: np.ndarray, n_blocks: int) -> np.n
 def count_windows(histogram: np.ndarray, windows: np.ndarray) -> np.ndarray:
     """The counts in each window, for a histogram of batches x bins."""
     return np.column_stack([histogram[:, start:stop].sum(axis=1) for start, stop in windows])
-
-
-def is_bridge(thirds: np.ndarray, *, clearly: bool) -> bool:
-    """Whether two peaks may run into each other or, if ``clearly``, do so by a standard error.
-
-    ``thirds`` has the cells in each third of a stretch between their medians. A curved
-    trajectory piles up at the ends of any projection, but is nearly straight there. The geometric
-    mean of the outer thirds is what a steady rise would give.
-    """
-    first, middle, last = thirds
-    expected = np.sqrt(first * last)
-    if clearly:
-        return bool(middle - np.sqrt(middle) > BRIDGE * expected)
-    return bool(middle + np.sqrt(middle + 1) > BRIDGE * expected)
 
 
 def smooth(histogram: np.ndarray, positions: np.ndarray) -> np.ndarray:

@@ -14,7 +14,9 @@ from ..clusters.separation import (
 )
 from ..merging.discreteness import is_discrete
 from ..merging.projection import fit_axis
-from ..merging.valley import EDGES, Side, Valley, test_valley
+from ..merging.region import Side
+from ..merging.valley import Valley, test_valley
+from ..merging.windows import EDGES
 from .pool import Pool
 from .rare_types import tail_chance
 
