@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy.optimize import minimize_scalar
-from scipy.signal import fftconvolve
 from scipy.special import gammaln, logsumexp, softmax
 
 
@@ -69,6 +68,8 @@ def _log_tail_of_sum(laws: list[np.ndarray], observed: int) -> float:
 
 def _convolve(laws: list[np.ndarray]) -> np.ndarray:
     """The law of the sum. Going by halves keeps most transforms short."""
+    from scipy.signal import fftconvolve  # slow to import, and only shoulders need it
+
     if len(laws) == 1:
         return laws[0]
     half = len(laws) // 2
