@@ -128,20 +128,23 @@ def _warn_of_depth(markers: Markers, labels: Labels, chosen: list[int]) -> None:
     scores = markers.scores.selective
     is_tested = ~np.isnan(scores).all(axis=1)
     is_uneven = is_tested & (np.abs(markers.depth_imbalances) > np.log(_UNEVEN_DEPTH))
-    uneven = {labels.names[chosen[k]]: scores[k] for k in np.flatnonzero(is_uneven)}
-    if labels.units is None and uneven:
-        warn(
-            f"The sequencing depth of clusters {listed(list(uneven))} hardly overlaps with that of "
-            "the cells they are compared with, so some of their markers may only reflect depth. "
-            "Pass cross_fit=True, which allows for that."
+    uneven = np.flatnonzero(is_uneven).tolist()
+    if labels.units is None:
+        named = uneven
+        message = (
+            "The sequencing depth of clusters {} hardly overlaps with that of the cells they are "
+            "compared with, so some of their markers may only reflect depth. Pass cross_fit=True, "
+            "which allows for that."
         )
-    elif unmarked := [name for name, own in uneven.items() if not _has_markers(own)]:
-        warn(
-            f"Clusters {listed(unmarked)} have no markers, but may still differ: too few of the "
-            "cells they are compared with have their sequencing depth. Choose a reference of "
-            "similar depth. depth=None compares all cells, but then takes differences in depth "
-            "for markers."
+    else:
+        named = [position for position in uneven if not _has_markers(scores[position])]
+        message = (
+            "Clusters {} have no markers, but may still differ: too few of the cells they are "
+            "compared with have their sequencing depth. Choose a reference of similar depth. "
+            "depth=None compares all cells, but then takes differences in depth for markers."
         )
+    if named:
+        warn(message.format(listed([labels.names[chosen[position]] for position in named])))
 
 
 def _has_markers(scores: np.ndarray) -> bool:
