@@ -23,9 +23,10 @@ from sklearn.metrics import adjusted_rand_score
 
 import scsel
 
-CLOUDS = ("Gaussian", "elongated", "t3", "log-normal", "Poisson", "negative binomial", "panel")
-#: A hard case: k-means cuts a long tail into slices, each of which is flat.
-CLOUDS += ("long tail",)
+CLOUDS = (
+    "Gaussian", "elongated", "t3", "log-normal", "Poisson", "negative binomial", "panel",
+    "long tail",
+)  # fmt: skip
 CURVES = ("box", "line", "arc", "ring")
 
 

@@ -104,7 +104,10 @@ def donor_data(n_donors: int, rng: np.random.Generator, *, by_type: bool) -> Ann
 def one_population(
     shape: str, n_cells: int, rng: np.random.Generator, n_at_start: int = 0
 ) -> np.ndarray:
-    """Ten dimensions with one peak, or along one curve, with ``n_at_start`` more at its start."""
+    """Ten dimensions with one peak, or along one curve.
+
+    ``n_at_start`` is for curves alone: so many more cells lie where the curve begins.
+    """
     noise = rng.normal(size=(n_cells + n_at_start, 10))
     along = np.append(rng.random(n_cells), np.zeros(n_at_start))
     if shape in ("arc", "ring"):
@@ -125,7 +128,7 @@ def one_population(
         noise[:, 0] += 30 * along
     elif shape == "elongated":
         noise[:, 0] *= 10
-    elif shape == "long tail":
+    elif shape == "long tail":  # about as long as "elongated", but skewed
         noise[:, 0] = 8 * rng.gamma(2, size=n_cells)
     elif shape == "box":
         return rng.random((n_cells, 10)) * 0.8 ** np.arange(10)

@@ -106,7 +106,8 @@ def _inside(leaves: Leaves, normals: np.ndarray, walls: np.ndarray) -> np.ndarra
         heights = np.einsum("ij,ij->i", points[part], normals[labels])
         rows = part.start + np.flatnonzero(heights <= walls[batches[part], labels])
         # Splitting has thousands of walls. Their heights take no more memory than the cells.
-        for some in slices(len(normals), points[part].size // max(len(rows), 1)):
+        n_walls_at_once = points[part].size // max(len(rows), 1)
+        for some in slices(len(normals), n_walls_at_once):
             heights = points[rows] @ normals[some].T
             rows = rows[(heights <= walls[batches[rows], some]).all(axis=1)]
         found.append(rows)
