@@ -14,6 +14,7 @@ from real_data import embed, kmeans, leiden, majority, prepared
 from report import Row
 from scipy import sparse
 from simulate import count_data, poisson_counts
+from sklearn.metrics import adjusted_rand_score
 
 import scsel
 
@@ -132,6 +133,28 @@ def rare_markers(data: Path, seeds: int) -> Iterator[Row]:
             column: ", ".join(f"{n:.0f}" for n in value) if value.ndim else f"{value:.3f}"
             for column, value in means.items()
         }
+
+
+def close_markers(data: Path, seeds: int) -> Iterator[Row]:
+    """Types of 60 and 500 cells that touch 1,500 others: errors, with and without settling."""
+    for strength, ratio in product((0.2, 0.3), (0.5, 1, 2)):
+        runs = defaultdict(list)
+        for seed in range(seeds):
+            rng = np.random.default_rng([seed, 34])
+            adata = _typed([COMMON, 60, 500], [2000, 2000 * ratio, 2000 * ratio], rng, strength)
+            leiden(adata, seed)
+            for name, split in (("joined", False), ("refined", True)):
+                scsel.tl.refine_clusters(adata, "leiden", split=split, rng=seed)
+                runs[f"ARI, {name}"].append(
+                    adjusted_rand_score(adata.obs["type"], adata.obs["refined"])
+                )
+                if adata.obs["refined"].nunique() == 1:  # no markers, so no false ones
+                    runs[f"FDP, {name}"].append(0)
+                else:
+                    table = ranked(adata, "refined", reference="nearest", rng=seed)
+                    runs[f"FDP, {name}"].append(_errors(adata, table)[0])
+        row: Row = {"strength": strength, "depth": ratio}
+        yield row | {column: f"{np.mean(runs[column]):.3f}" for column in sorted(runs)}
 
 
 def cross_fit_null(data: Path, seeds: int) -> Iterator[Row]:

@@ -36,6 +36,7 @@ TABLES = {
     refining.refine_pieces: 20,
     markers.real_markers: 1,
     markers.rare_markers: 4,
+    markers.close_markers: 8,
     markers.cross_fit_null: 4,
     markers.mixed_borders: 4,
     labels.overview: 2,

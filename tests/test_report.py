@@ -29,6 +29,16 @@ def refine(adata, folder, *options):
     return anndata.read_h5ad(folder / "out.h5ad")
 
 
+def test_the_page_counts_the_cells_that_moved(usual, tmp_path):
+    given = usual.obs["type"].to_numpy(copy=True)
+    given[np.flatnonzero(given == 0)[:2]] = 1
+    usual.obs["given"] = pd.Categorical(given)
+    tl.refine_clusters(usual, "given")
+    text = text_of(write_report(usual, tmp_path))
+    assert text.count("from other given clusters") == 1
+    assert "It has 2 cells from other given clusters" in text
+
+
 def test_the_page_opens_with_the_answer(usual, tmp_path):
     halves = np.where(np.arange(300) % 2, "left", "right")
     usual.obs["given"] = np.where(usual.obs["type"] == 0, halves, "mixed")

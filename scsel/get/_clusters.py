@@ -29,8 +29,9 @@ def clusters_df(adata: AnnData, key: str = "refined", *, confidence: float = 0.9
     Returns
     -------
     pandas.DataFrame
-        ``cluster``, its ``group`` and ``n_cells``; ``came_from``, the given clusters that have
-        its cells, and the ``change``: "kept", "joined", "split", "split and joined" or "new";
+        ``cluster``, its ``group`` and ``n_cells``; ``came_from``, the given clusters of which it
+        was made, and the ``change``: "kept", "joined", "split", "split and joined" or "new";
+        ``n_moved_in``, its cells from any other given cluster, which moved across a border;
         ``nearest``, its least separated neighbour; their ``separation``, from ``separation_low``
         to ``separation_high``; ``pval_adj``, for a valley between them; that border's ``node``,
         as in :func:`splits_df`; and the ``verdict``:
@@ -63,6 +64,7 @@ def clusters_df(adata: AnnData, key: str = "refined", *, confidence: float = 0.9
         "n_cells": tree.sizes,
         "came_from": [", ".join(given[row > 0]) for row in origins],
         "change": _changes(origins),
+        "n_moved_in": tree.sizes - origins.sum(axis=1) if len(given) else 0,
         "nearest": np.array([*tree.names, ""], object)[refinement["nearest"]],
         "separation": separation,
         "separation_low": np.maximum(separation - margin * error, 0),

@@ -1,7 +1,7 @@
 """Labels that have lost nothing real, and have no invented borders."""
 
 from string import ascii_uppercase
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,7 @@ from ..core.clusters.strays import return_strays
 from ..core.merging.tree import Tree, grow_tree
 from ..core.numerics.workers import serial_blas
 from ..core.refining.refine import Refiner
+from ..core.refining.settling import settle
 from ..core.refining.verdicts import Verdict, judge_clusters, nearest_borders
 from ._review import BATCH_EFFECT
 from ._valleys import keep_annotation, name_lone_genes, read_clustering, warn_of_discreteness
@@ -48,8 +49,9 @@ def refine_clusters(
 
     Clusters are joined if they differ no more than the parts of one population would, and split
     if they hide clusters that clearly differ more. That is judged by their *separation*, an effect
-    size. The results are then put into groups, between which a valley in the density of the cells
-    is proven. So the resolution that you start from matters little. Only the embedding is read.
+    size. Cells at a border then move to the cluster that they fit best. The results are put into
+    groups, between which a valley in the density of the cells is proven. So the resolution that
+    you start from matters little. Only the embedding is read.
 
     Parameters
     ----------
@@ -60,7 +62,8 @@ def refine_clusters(
         a label stay so. With None, scsel starts from a Leiden of its own on all cells that passed
         QC.
     split
-        Look for types within each cluster. With False, clusters are only joined.
+        Look for types within each cluster, and move cells across borders. With False, clusters
+        are only joined, whole.
     alpha
         The chance of any false border between the groups.
     use_rep
@@ -101,12 +104,13 @@ def refine_clusters(
 
     with serial_blas():
         refiner = Refiner(alpha, generator, workers())
-        clustering, codes = _refine(labels, refiner, generator, split, groupby is not None)
-        clustering = return_strays(clustering)
+        refined = _refine(labels, refiner, generator, split, groupby is not None)
+        clustering = return_strays(refined.clustering)
         tree = grow_tree(clustering, generator, workers())
-    order = _order(tree.groups(alpha), np.bincount(codes))
+    order = _order(tree.groups(alpha), np.bincount(refined.codes))
     tree = tree.reordered(order)
-    codes = np.argsort(order)[codes]
+    codes = np.argsort(order)[refined.codes]
+    unsettled = np.argsort(order)[refined.unsettled]
     groups = tree.groups(alpha)
     names, group_names = _name(groups)
 
@@ -114,7 +118,7 @@ def refine_clusters(
     record = _describe(labels, tree, codes, settings, names, [group_names[k] for k in groups])
     record["refinement"] = {
         **_judge(tree, clustering.sizes[order], clustering.centroids[order], alpha, names),
-        **_origins(labels, codes, is_given=groupby is not None),
+        **_origins(labels, codes, unsettled, is_given=groupby is not None),
         "group_partition": Partition(pd.factorize(groups[codes])[0], {}).checksum,
         "warnings": recorded_warnings(),
     }
@@ -129,10 +133,17 @@ def refine_clusters(
     return adata if copy else None
 
 
+class _Refined(NamedTuple):
+    """The refined clusters."""
+
+    clustering: Clustering  # of the cells that count
+    codes: np.ndarray  # each labelled cell's cluster
+    unsettled: np.ndarray  # the same, before cells moved across borders
+
+
 def _refine(
     labels: Labels, refiner: Refiner, rng: np.random.Generator, split: bool, is_given: bool
-) -> tuple[Clustering, np.ndarray]:
-    """The refined clustering of the cells that count, and each labelled cell's cluster."""
+) -> _Refined:
     start, rows = read_clustering(labels, rng, keep_split=False)
     given = labels.categorical.codes[labels.labelled].astype(np.int64)
     # A cluster of nothing but copies is the cluster of the cells that it repeats.
@@ -154,14 +165,17 @@ def _refine(
     if split and (is_given or clustering.n_clusters > 1):
         clustering = refiner.split(clustering)
     limits.LABELS.check(clustering.n_clusters, "Refine a part of the cells, or pass split=False.")
+    settled = settle(clustering, workers()) if split else clustering
 
     # A copy of a cell in another cluster stays with most of its own cluster's cells.
-    codes = clustering.labels[rows]
+    codes = settled.labels[rows]
+    unsettled = clustering.labels[rows]
     is_apart = start.labels[rows] != given
     for cluster in np.unique(given[is_apart]):
+        copies = is_apart & (given == cluster)
         usual = np.bincount(clustering.labels[start.labels == cluster]).argmax()
-        codes[is_apart & (given == cluster)] = usual
-    return clustering, codes
+        codes[copies] = unsettled[copies] = usual
+    return _Refined(settled, codes, unsettled)
 
 
 def _describe(
@@ -234,10 +248,21 @@ def _judge(
     }
 
 
-def _origins(labels: Labels, codes: np.ndarray, *, is_given: bool) -> dict[str, np.ndarray]:
-    """The given clusters' names, and the cells that each refined cluster has of each."""
+def _origins(
+    labels: Labels, codes: np.ndarray, unsettled: np.ndarray, *, is_given: bool
+) -> dict[str, np.ndarray]:
+    """The given clusters' names, and the cells that each refined cluster has of each.
+
+    A cell that only moved across a border makes its given cluster no origin, and is left out.
+    """
     names = list(labels.names.values()) if is_given else []
     origins = np.zeros((codes.max() + 1, len(names)), np.int64)
     if is_given:
-        np.add.at(origins, (codes, labels.categorical.codes[labels.labelled]), 1)
+        given = labels.categorical.codes[labels.labelled]
+        np.add.at(origins, (codes, given), 1)
+        is_origin = np.zeros(origins.shape, bool)
+        is_origin[unsettled, given] = True
+        # If nearly all of a given cluster's cells moved, it would else be named nowhere.
+        is_origin[origins.argmax(axis=0), np.arange(len(names))] = True
+        origins *= is_origin
     return {"given": np.array(names, object), "origins": origins}

@@ -27,7 +27,7 @@ FAR = 4.5
 _LEAST_OVERLAP = 0.1
 #: The cells per dimension from which a covariance is trusted, by the usual rule of thumb. With
 #: fewer, its noise would turn the direction, and small types would look less separated than large.
-_CELLS_PER_DIMENSION = 10
+CELLS_PER_DIMENSION = 10
 
 
 class Separation(NamedTuple):
@@ -73,7 +73,7 @@ def measure_separation(first: Cluster, second: Cluster) -> Separation:
         return UNKNOWN
     directions = np.zeros((len(first.folds), first.total.totals.shape[1]))
     for fold, (own, other) in enumerate(zip(first.others, second.others, strict=True)):
-        direction = train_direction(own, other, _CELLS_PER_DIMENSION)
+        direction = train_direction(own, other, CELLS_PER_DIMENSION)
         if direction is not None and (square := direction.vector @ direction.difference) > 0:
             directions[fold] = direction.vector / np.sqrt(square)
 
