@@ -16,6 +16,7 @@ from scipy import sparse
 from sklearn.cluster import KMeans
 
 import scsel
+from scsel.core.clusters.leaves import Embedding, Leaves
 
 DATA = Path(__file__).parent / "data"
 R_CASES = json.loads((DATA / "r_reference.json").read_text())
@@ -111,6 +112,16 @@ def kmeans_labels(points, n_clusters):
     """Labels from all cells, which scsel knows nothing about."""
     found = KMeans(n_clusters, n_init=1, random_state=0).fit_predict(points)
     return pd.Categorical(found.astype(str))
+
+
+def embedded(points, batches=None):
+    batches = np.zeros(len(points), int) if batches is None else batches
+    return Embedding(points, batches, batches.max() + 1)
+
+
+def as_leaves(points, labels, rng, batches=None):
+    embedding = embedded(points, batches)
+    return Leaves(embedding, labels, labels.max() + 1, embedding.deal(labels, rng))
 
 
 def round_trip(adata, path):

@@ -11,13 +11,12 @@ import pytest
 import scanpy as sc
 from anndata import AnnData
 from matplotlib.colors import to_hex
-from samples import assert_same, blobs, kmeans_labels, quiet, refused, round_trip, state
+from samples import as_leaves, assert_same, blobs, kmeans_labels, quiet, refused, round_trip, state
 from scipy.stats import binom, binomtest, gaussian_kde
 from sklearn.metrics import adjusted_rand_score
 
 import scsel
 from scsel import get, pl, tl
-from scsel.core.clusters.leaves import Embedding, Leaves
 from scsel.core.holdout.direction import cluster_sums, train_direction
 from scsel.core.merging.projection import _left_out, fit_axis
 from scsel.core.merging.region import cells_in_region
@@ -142,11 +141,6 @@ def test_the_smoothed_histogram_is_a_kernel_density(rng):
     expected = [40 * density.integrate_box_1d(*ends) for ends in pairwise(edges)]
     error = np.abs(smooth(histogram, positions)[0] - expected).sum()
     assert error < np.abs(histogram[0] - expected).sum() / 4
-
-
-def as_leaves(points, labels, rng):
-    embedding = Embedding(points, np.zeros(len(points), int), n_batches=1)
-    return Leaves(embedding, labels, labels.max() + 1, embedding.deal(labels, rng))
 
 
 def test_columns_in_which_no_clusters_differ_hardly_turn_the_direction(rng):
@@ -666,6 +660,23 @@ def test_a_long_type_beside_a_dense_one_is_no_bend(rng):
     points[3000:, 0] += 7
     points[3000:, 1] *= 5
     assert n_groups(points, np.arange(3600) >= 3000) == 2
+
+
+def test_two_clusters_of_doublets_that_meet_do_not_join_their_types(rng):
+    for _ in range(5):
+        doublets = np.r_[rng.uniform(1, 6, 60), rng.uniform(6, 11, 60)]
+        along = np.r_[rng.normal(0, 1, 2000), doublets, rng.normal(12, 1, 2000)]
+        points = np.c_[along, rng.normal(size=(len(along), 5))]
+        with quiet():
+            groups = merged(points, np.repeat(range(4), [2000, 60, 60, 2000])).obs["k_merged"]
+        assert groups.iloc[0] != groups.iloc[-1]
+
+
+def test_a_far_larger_neighbours_tail_is_no_bridge(rng):
+    types = np.repeat([0, 1], [20_000, 200])
+    points = rng.normal(size=(len(types), 10))
+    points[types == 1] = 0.6 * points[types == 1] + 5 * np.eye(10)[0]
+    assert n_groups(points, types) == 2
 
 
 def test_doublets_in_several_clusters_do_not_join_two_types(rng):

@@ -2,13 +2,12 @@
 
 import numpy as np
 import pytest
-from samples import kmeans_labels
+from samples import as_leaves, kmeans_labels
 from scipy import stats
 from sklearn.metrics import adjusted_rand_score
 from test_refining import apart, n_clusters, refined
 
 from scsel import tl
-from scsel.core.clusters.leaves import Embedding, Leaves
 from scsel.core.refining.rare_types import gap_chance, tail_chance
 
 
@@ -36,8 +35,7 @@ def test_cells_within_the_body_are_no_rare_type(far, rng):
 
 
 def chance_of(points, types, batches, rng):
-    embedding = Embedding(points, batches, batches.max() + 1)
-    leaves = Leaves(embedding, types, 2, embedding.deal(types, rng))
+    leaves = as_leaves(points, types, rng, batches)
     return tail_chance(leaves, *leaves.clusters)
 
 
@@ -100,6 +98,5 @@ def test_only_gross_outliers_are_left_out_of_a_leaf(rng):
     labels = np.repeat([0, 1, 2], [2000, 20, 20])
     batches = np.r_[[0] * 2020, np.arange(19), 0]  # of the last leaf, two cells share a batch
     points[[2000, 2001]] += 100
-    embedding = Embedding(points, batches, 19)
-    leaves = Leaves(embedding, labels, 3, embedding.deal(labels, rng))
+    leaves = as_leaves(points, labels, rng, batches)
     assert set(range(2040)) - set(np.concatenate(leaves.rows)) == {2000, 2001}

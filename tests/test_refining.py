@@ -7,7 +7,7 @@ import pytest
 import scanpy as sc
 from anndata import AnnData
 from matplotlib.colors import rgb_to_hsv, to_rgb
-from samples import assert_same, kmeans_labels, quiet, refused, round_trip, state
+from samples import as_leaves, assert_same, kmeans_labels, quiet, refused, round_trip, state
 from scipy.stats import binomtest, expon, lognorm, norm, pareto, truncnorm
 from scipy.stats import t as student
 from sklearn.cluster import KMeans
@@ -125,8 +125,7 @@ def test_a_notch_takes_most_of_the_cells_between(taken, is_notch, rng):
     points = rng.normal(size=(8000, 4))
     labels = (points[:, 0] > 0).astype(int)
     labels[(np.abs(points[:, 0]) < 0.6) & (rng.random(8000) < taken)] = 2
-    embedding = Embedding(points, 0 * labels, 1)
-    leaves = Leaves(embedding, labels, 3, embedding.deal(labels, rng))
+    leaves = as_leaves(points, labels, rng)
     assert (Joiner(leaves, 0.05)._without_notch(*leaves.clusters[:2]) < 1) == is_notch
 
 
@@ -149,8 +148,7 @@ def test_a_row_of_slices_needs_no_proof_that_it_is_flat(rng, monkeypatch):
     monkeypatch.setattr(Joiner, "_valley", lambda *_: Valley())
     points = rng.normal(size=(3000, 3)) * [10, 1, 1]
     slices = np.digitize(points[:, 0], [-4, 4])
-    embedding = Embedding(points, 0 * slices, 1)
-    leaves = Leaves(embedding, slices, 3, embedding.deal(slices, rng))
+    leaves = as_leaves(points, slices, rng)
     first, middle, second = leaves.clusters
     assert Joiner(leaves, 0.05)._is_one_population(middle, first, second)
 

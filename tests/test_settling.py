@@ -3,19 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+from samples import embedded
 from scipy.stats import multivariate_t
 from test_refining import apart, refined
 
 from scsel import get
 from scsel.core.clusters.clustering import Clustering, find_centroids
-from scsel.core.clusters.leaves import Embedding
 from scsel.core.numerics.workers import Workers
 from scsel.core.refining import settling
-
-
-def embedded(points, batches=None):
-    batches = np.zeros(len(points), int) if batches is None else batches
-    return Embedding(points, batches, batches.max() + 1)
 
 
 def settled(points, labels, batches=None, n_threads=1):
