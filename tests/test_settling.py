@@ -11,6 +11,7 @@ from scsel import get
 from scsel.core.clusters.clustering import Clustering, find_centroids
 from scsel.core.numerics.workers import Workers
 from scsel.core.refining import settling
+from scsel.tl._refinement import count_origins
 
 
 def settled(points, labels, batches=None, n_threads=1):
@@ -111,3 +112,10 @@ def test_moved_cells_are_counted_and_make_no_origin(rng):
     table = get.clusters_df(refined(points, labels, split=False))
     assert table["n_cells"].tolist() == [397, 303]
     assert table["n_moved_in"].tolist() == [0, 0]
+
+
+def test_a_given_cluster_whose_cells_all_moved_is_named_where_they_went():
+    given = np.array([0, 0, 0, 1, 1, 2])
+    unsettled = np.array([0, 0, 0, 1, 1, 0])
+    codes = np.array([0, 0, 1, 1, 1, 1])
+    assert count_origins(given, codes, unsettled, 3).tolist() == [[2, 0, 0], [0, 2, 1]]

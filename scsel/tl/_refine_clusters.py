@@ -1,12 +1,10 @@
 """Labels that have lost nothing real, and have no invented borders."""
 
-from string import ascii_uppercase
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scipy.spatial.distance import cdist
 
 from .._input import arguments, limits
 from .._input.arguments import RandomState
@@ -17,19 +15,15 @@ from .._kinds.options import Options
 from .._settings import workers
 from .._store.fields import transaction
 from .._store.refinement import check_refined_key, save_refinement
-from .._store.tree import pack_tree
-from .._version import __version__
-from .._warnings import listed, recorded_warnings, records_warnings, warn
+from .._warnings import recorded_warnings, records_warnings
 from ..core.clusters.clustering import Clustering
-from ..core.clusters.separation import MIN_JUDGED_CELLS
 from ..core.clusters.strays import return_strays
-from ..core.merging.tree import Tree, grow_tree
+from ..core.merging.tree import grow_tree
 from ..core.numerics.workers import serial_blas
 from ..core.refining.refine import Refiner
 from ..core.refining.settling import settle
-from ..core.refining.verdicts import Verdict, judge_clusters, nearest_borders
-from ._review import BATCH_EFFECT
-from ._valleys import keep_annotation, name_lone_genes, read_clustering, warn_of_discreteness
+from ._refinement import describe_tree, give_verdicts, name_clusters, order_clusters, trace_origins
+from ._valleys import keep_annotation, read_clustering, warn_of_discreteness
 
 
 @records_warnings
@@ -107,18 +101,18 @@ def refine_clusters(
         refined = _refine(labels, refiner, generator, split, groupby is not None)
         clustering = return_strays(refined.clustering)
         tree = grow_tree(clustering, generator, workers())
-    order = _order(tree.groups(alpha), np.bincount(refined.codes))
+    order = order_clusters(tree.groups(alpha), np.bincount(refined.codes))
     tree = tree.reordered(order)
     codes = np.argsort(order)[refined.codes]
     unsettled = np.argsort(order)[refined.unsettled]
     groups = tree.groups(alpha)
-    names, group_names = _name(groups)
+    names, group_names = name_clusters(groups)
 
     settings = {"alpha": alpha, "split": split} | ({} if groupby is None else {"groupby": groupby})
-    record = _describe(labels, tree, codes, settings, names, [group_names[k] for k in groups])
+    record = describe_tree(labels, tree, codes, settings, names, [group_names[k] for k in groups])
     record["refinement"] = {
-        **_judge(tree, clustering.sizes[order], clustering.centroids[order], alpha, names),
-        **_origins(labels, codes, unsettled, is_given=groupby is not None),
+        **give_verdicts(tree, clustering.sizes[order], clustering.centroids[order], alpha, names),
+        **trace_origins(labels, codes, unsettled, is_given=groupby is not None),
         "group_partition": Partition(pd.factorize(groups[codes])[0], {}).checksum,
         "warnings": recorded_warnings(),
     }
@@ -144,6 +138,7 @@ class _Refined(NamedTuple):
 def _refine(
     labels: Labels, refiner: Refiner, rng: np.random.Generator, split: bool, is_given: bool
 ) -> _Refined:
+    """Join, split and settle. Copies of cells get their clusters back at the end."""
     start, rows = read_clustering(labels, rng, keep_split=False)
     given = labels.categorical.codes[labels.labelled].astype(np.int64)
     # A cluster of nothing but copies is the cluster of the cells that it repeats.
@@ -176,93 +171,3 @@ def _refine(
         usual = np.bincount(clustering.labels[start.labels == cluster]).argmax()
         codes[copies] = unsettled[copies] = usual
     return _Refined(settled, codes, unsettled)
-
-
-def _describe(
-    labels: Labels,
-    tree: Tree,
-    codes: np.ndarray,
-    settings: dict[str, Any],
-    names: list[str],
-    groups: list[str],
-) -> dict[str, Any]:
-    """The record of the tree, for the cells' ``codes`` and the clusters' names and groups."""
-    # Stored results number clusters by their first cell.
-    numbers = np.argsort(pd.unique(codes))
-    params = labels.params | settings | {"evidence": "gap", "scsel_version": __version__}
-    params["partition"] = Partition(numbers[codes], {}).checksum
-    if "groupby" in settings:
-        params |= labels.identity()
-    genes = name_lone_genes(labels.adata, labels.source.use_rep, tree, [True] * len(tree.splits))
-    return pack_tree(tree, names, np.bincount(codes), groups, genes, params) | {"groups": numbers}
-
-
-def _order(groups: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The clusters by group, with the largest group first, and in each the largest cluster."""
-    return np.lexsort((-sizes, groups, -np.bincount(groups, sizes)[groups]))
-
-
-def _name(groups: np.ndarray) -> tuple[list[str], list[str]]:
-    """The names of clusters that are in the order of their groups, and those of the groups."""
-    group_names = [_letters(group) for group in range(groups.max() + 1)]
-    names = []
-    for name, n_clusters in zip(group_names, np.bincount(groups), strict=True):
-        names += [name] if n_clusters == 1 else [f"{name}{k + 1}" for k in range(n_clusters)]
-    return names, group_names
-
-
-def _letters(number: int) -> str:
-    """A, B, ..., Z, AA, AB, ..., as a spreadsheet names its columns."""
-    above, last = divmod(number, len(ascii_uppercase))
-    return (_letters(above - 1) if above else "") + ascii_uppercase[last]
-
-
-def _judge(
-    tree: Tree, sizes: np.ndarray, centroids: np.ndarray, alpha: float, names: list[str]
-) -> dict[str, Any]:
-    """Each cluster's verdict and nearest neighbour, with a warning of those without a verdict."""
-    is_small = sizes < MIN_JUDGED_CELLS
-    verdicts = judge_clusters(tree, is_small, alpha)
-    nodes = nearest_borders(tree, is_small)
-    distances = cdist(centroids, centroids) + np.diag(np.full(len(sizes), np.inf))
-    nearest = distances.argmin(axis=1) if len(sizes) > 1 else np.array([-1])
-    for cluster in np.flatnonzero(nodes >= 0):
-        border = tree.splits[nodes[cluster]].border
-        nearest[cluster] = border.low + border.high - cluster
-
-    if small := [name for name, own in zip(names, is_small, strict=True) if own]:
-        warn(
-            f"Clusters {listed(small)} have under {MIN_JUDGED_CELLS} different cells of their own "
-            "kind, and are too small to judge. They stay as they were, in the group of their "
-            "nearest neighbour."
-        )
-    if unshared := [names[k] for k, own in enumerate(verdicts) if own == Verdict.BATCH]:
-        warn(
-            f"Clusters {listed(unshared)} stay as they were: they share no batch with a neighbour, "
-            f"or barely, {BATCH_EFFECT}"
-        )
-    return {
-        "verdicts": np.array([verdict.value for verdict in verdicts], object),
-        "nodes": nodes,
-        "nearest": nearest,
-    }
-
-
-def _origins(
-    labels: Labels, codes: np.ndarray, unsettled: np.ndarray, *, is_given: bool
-) -> dict[str, np.ndarray]:
-    """The given clusters' names, and the cells that each refined cluster has of each.
-
-    A cell that only moved across a border makes its given cluster no origin, and is left out.
-    """
-    names = list(labels.names.values()) if is_given else []
-    origins = np.zeros((codes.max() + 1, len(names)), np.int64)
-    if is_given:
-        given = labels.categorical.codes[labels.labelled]
-        np.add.at(origins, (codes, given), 1)
-        is_origin = np.zeros(origins.shape, bool)
-        is_origin[unsettled, given] = True
-        # If nearly all of a given cluster's cells moved, it would else be named nowhere.
-        is_origin[origins.argmax(axis=0), np.arange(len(names))] = True
-        origins *= is_origin
-    return {"given": np.array(names, object), "origins": origins}
