@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 from anndata import AnnData
-from scipy.special import ndtr
 
 from .._input.depth import read_depth
 from .._input.expression import Expression
@@ -24,7 +23,7 @@ from ..core.holdout.pairs import holdout_tests
 from ..core.holdout.softmax import Rule
 from ..core.holdout.stand_in import Agreement, draw_stand_in, measure_agreement
 from ..core.holdout.trained import trained_tests
-from ..core.numerics.corrections import adjust
+from ..core.numerics.corrections import adjust, two_sided
 from ..core.numerics.workers import serial_blas
 from .labels import GeneTest, Labels, Source
 from .options import Options, check_conditioning, check_donors
@@ -124,7 +123,7 @@ class HoldoutLabels(Labels):
 
     def _warn_of_truncation(self, frozen: Scores, sound: Scores, clusters: list[int]) -> None:
         found, confirmed = (
-            adjust(2 * ndtr(-np.abs(scores.selective[0])), "benjamini-hochberg") < level
+            adjust(two_sided(scores.selective[0]), "benjamini-hochberg") < level
             for scores, level in ((frozen, 0.05), (sound, 0.2))
         )
         if (n_doubtful := int((found & ~confirmed).sum())) > max(4, 0.1 * found.sum()):

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
 from .._input.counts import check_finite
 from .._input.expression import Expression
@@ -18,7 +17,7 @@ from ..core.comparisons.covariances import Features
 from ..core.comparisons.depth_effects import depth_imbalance
 from ..core.comparisons.levels import LevelMeter, Levels
 from ..core.numerics.cell_sums import Genes
-from ..core.numerics.corrections import adjust
+from ..core.numerics.corrections import adjust, two_sided
 from ..core.numerics.workers import serial_blas
 
 #: The most sums that comparisons with a reference gather in one pass. A matrix in memory costs
@@ -180,12 +179,12 @@ def rank(
     threads = workers().for_work(10 * markers.scores.selective.size)
     together = None
     if across_groups:
-        together = adjust(2 * ndtr(-np.abs(markers.scores.selective)), corr_method)
+        together = adjust(two_sided(markers.scores.selective), corr_method)
     has_depth_effects = not np.isnan(markers.scores.depth_effect).all()
 
     def of_group(group: int) -> dict[str, np.ndarray]:
         scores = Scores._make(values[group] for values in markers.scores)
-        pvals = 2 * ndtr(-np.abs(scores.selective))
+        pvals = two_sided(scores.selective)
         is_untested = np.isnan(pvals)
         columns = {
             "names": genes,
@@ -195,7 +194,7 @@ def rank(
             "pvals": pvals,
             "pvals_adj": adjust(pvals, corr_method) if together is None else together[group],
             "scores_naive": scores.naive,
-            "pvals_naive": 2 * ndtr(-np.abs(scores.naive)),
+            "pvals_naive": two_sided(scores.naive),
             "differences": scores.difference,
             "standard_errors": scores.error,
             "standard_deviations": markers.standard_deviations[group],

@@ -1,14 +1,13 @@
 """Telling the user which comparisons could not be made, and why."""
 
 import numpy as np
-from scipy.special import ndtr
 
 from .._kinds.labels import Labels
 from .._warnings import listed, warn
 from ..core.comparisons.contrasts import MIN_MARKER_CELLS
 from ..core.comparisons.pairs import MIN_PAIR_CELLS, Pair
 from ..core.holdout.replicates import MIN_BATCHES, has_replicates
-from ..core.numerics.corrections import adjust
+from ..core.numerics.corrections import adjust, two_sided
 from ._markers import Markers
 
 #: The ratio of depths within strata from which false markers become common.
@@ -148,7 +147,7 @@ def _warn_of_depth(markers: Markers, labels: Labels, chosen: list[int]) -> None:
 
 
 def _has_markers(scores: np.ndarray) -> bool:
-    return bool((adjust(2 * ndtr(-np.abs(scores)), "benjamini-hochberg") < _USUAL_FDR).any())
+    return bool((adjust(two_sided(scores), "benjamini-hochberg") < _USUAL_FDR).any())
 
 
 def _sizes(labels: Labels) -> np.ndarray:

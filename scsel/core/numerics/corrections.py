@@ -1,7 +1,13 @@
-"""Corrections for multiple tests. A NaN is no test: it stays NaN and is not counted."""
+"""P-values of many tests, and their correction. A NaN is no test: it stays, and is not counted."""
 
 import numpy as np
+from scipy.special import ndtr
 from scipy.stats import false_discovery_control
+
+
+def two_sided(scores: np.ndarray) -> np.ndarray:
+    """The p-values of standard normal ``scores``."""
+    return 2 * ndtr(-np.abs(scores))
 
 
 def log_holm(log_pvals: np.ndarray) -> np.ndarray:
