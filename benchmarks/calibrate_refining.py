@@ -77,6 +77,16 @@ def _real_rows(data: Path, seeds: int, recipe: str) -> Iterator[Row]:
     }
 
 
+def refine_truth(data: Path, seeds: int) -> Iterator[Row]:
+    """The types that joining keeps if it starts from the true labels, over all data sets."""
+    for seed in range(seeds):
+        n_kept = 0
+        for name, column in FINE.items():
+            adata = prepared(data, name)
+            n_kept += len(kept_types(adata.obs[column], refined(adata, seed, column, split=False)))
+        yield {"seed": seed, "types kept": n_kept}
+
+
 def refine_stability(data: Path, seeds: int) -> Iterator[Row]:
     """The ARI between two runs that differ in one thing: the mean, and the least data set."""
     found = defaultdict(dict)

@@ -23,6 +23,7 @@ import scsel
 TABLES = {
     refining.refine_real: 3,
     refining.refine_scaled: 3,
+    refining.refine_truth: 3,
     refining.refine_stability: 8,
     refining.refine_blood: 20,
     refining.refine_rare: 20,
