@@ -98,6 +98,14 @@ def test_units_constant_columns_and_threads_change_nothing(rng):
     np.testing.assert_array_equal(settled(padded, labels, n_threads=2), expected)
 
 
+@pytest.mark.parametrize("n_others", [0, 5])
+def test_a_column_that_is_constant_within_clusters_still_parts_them(n_others, rng):
+    labels = np.arange(150) % 3
+    points = np.c_[0.1 * labels, rng.normal(size=(150, n_others))]
+    points[:, 1:3] += np.eye(3)[labels, : min(n_others, 2)]
+    np.testing.assert_array_equal(settled(points, labels), labels)
+
+
 def test_moved_cells_are_counted_and_make_no_origin(rng):
     points, types = apart(rng, [400, 300], 8)
     labels = np.array(["x", "y"])[types]

@@ -39,6 +39,7 @@ class _Shape(NamedTuple):
     sums: Sums
     scale: np.ndarray  # puts a cell's difference from the mean into units of the cluster's spread
     log_volume: float  # of that spread, up to a term that all clusters share
+    n_dimensions: int  # in which cells vary
 
     def log_density(self, cells: np.ndarray, batches: np.ndarray) -> np.ndarray:
         """The log of the cluster's cells per volume, where the centred ``cells`` lie."""
@@ -46,7 +47,7 @@ class _Shape(NamedTuple):
         squares = np.einsum("ij,ij->i", scaled, scaled)
         with np.errstate(divide="ignore"):  # it takes no cell of a batch in which it has none
             at_mean = np.log(self.sums.counts) - self.log_volume
-        power = (_DEGREES + self.scale.shape[1]) / 2
+        power = (_DEGREES + self.n_dimensions) / 2
         return at_mean[batches] - power * np.log1p(squares / _DEGREES)
 
 
@@ -97,16 +98,21 @@ def _fit_shapes(sums: dict[int, Sums]) -> dict[int, _Shape]:
     """Each cluster's covariance is pulled towards the pooled one, as far as it lacks cells."""
     df = max(sum(own.df for own in sums.values()), 1)
     variances, axes = np.linalg.eigh(sum(own.scatter for own in sums.values()) / df)
-    # Along a constant column, the clusters that are pulled least would seem far the densest.
-    varies = variances > 1e-12 * abs(variances[-1])
+    rounding = 1e-12 * sum(own.products.trace() for own in sums.values()) / df
+    varies = variances > rounding
     to_pooled = axes[:, varies] / np.sqrt(variances[varies])
-    n_prior = CELLS_PER_DIMENSION * to_pooled.shape[1]
+    n_dimensions = to_pooled.shape[1]
+    n_prior = CELLS_PER_DIMENSION * n_dimensions
+    # Where no cluster varies, all get one width, or those that are pulled least would seem far the
+    # densest. Such a direction is kept, since the clusters may differ along it.
+    rigid = axes[:, ~varies] / np.sqrt(rounding)
 
     shapes = {}
     for cluster, own in sums.items():
         scatters, own_axes = np.linalg.eigh(to_pooled.T @ own.scatter @ to_pooled)
         widths = np.sqrt((scatters + n_prior) / (own.df + n_prior))
-        shapes[cluster] = _Shape(own, to_pooled @ own_axes / widths, np.log(widths).sum())
+        scale = np.hstack([to_pooled @ own_axes / widths, rigid])
+        shapes[cluster] = _Shape(own, scale, np.log(widths).sum(), n_dimensions)
     return shapes
 
 
