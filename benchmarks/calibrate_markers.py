@@ -136,7 +136,7 @@ def rare_markers(data: Path, seeds: int) -> Iterator[Row]:
 
 
 def close_markers(data: Path, seeds: int) -> Iterator[Row]:
-    """Types of 60 and 500 cells that touch 1,500 others: errors, with and without settling."""
+    """Types of 60 and 500 cells that touch 1,500 others: errors, after joining and refining."""
     for strength, ratio in product((0.2, 0.3), (0.5, 1, 2)):
         runs = defaultdict(list)
         for seed in range(seeds):

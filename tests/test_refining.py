@@ -7,7 +7,16 @@ import pytest
 import scanpy as sc
 from anndata import AnnData
 from matplotlib.colors import rgb_to_hsv, to_rgb
-from samples import as_leaves, assert_same, kmeans_labels, quiet, refused, round_trip, state
+from samples import (
+    as_leaves,
+    assert_same,
+    embedded,
+    kmeans_labels,
+    quiet,
+    refused,
+    round_trip,
+    state,
+)
 from scipy.stats import binomtest, expon, lognorm, norm, pareto, truncnorm
 from scipy.stats import t as student
 from sklearn.cluster import KMeans
@@ -16,7 +25,7 @@ from sklearn.metrics import adjusted_rand_score
 import scsel
 from scsel import _settings, get, pl, tl
 from scsel.core.clusters.clustering import Clustering, find_centroids
-from scsel.core.clusters.leaves import Embedding, Leaves
+from scsel.core.clusters.leaves import Leaves
 from scsel.core.clusters.separation import cut_distance, measure_separation
 from scsel.core.clusters.strays import return_strays
 from scsel.core.holdout.direction import Sums, train_direction
@@ -47,7 +56,7 @@ def apart(rng, sizes, distance=8, n_dimensions=10):
 
 
 def two_clusters(points, labels, batches, rng):
-    embedding = Embedding(points, batches, batches.max() + 1)
+    embedding = embedded(points, batches)
     folds = embedding.deal(labels, rng)
     return Leaves(embedding, labels, 2, folds).clusters, folds
 
@@ -272,7 +281,7 @@ def test_strays_in_leidens_piece_do_not_hide_a_rare_type(rng, monkeypatch):
 
 def without_strays(points, labels, batches=0):
     batches = np.zeros(len(points), int) + batches
-    embedding = Embedding(points, batches, batches.max() + 1)
+    embedding = embedded(points, batches)
     centroids = find_centroids(embedding, labels, labels.max() + 1)
     return return_strays(Clustering(embedding, labels, centroids)).labels
 
@@ -491,7 +500,7 @@ def test_a_type_whose_markers_are_off_in_its_neighbour_is_kept(rng):
 
 def test_a_cell_or_two_do_not_show_that_a_type_is_flat(rng):
     points, types = apart(rng, (100, 5), distance=3)
-    embedding = Embedding(points, 0 * types, 1)
+    embedding = embedded(points)
     for _ in range(20):
         leaves = Leaves(embedding, types, 2, embedding.deal(types, rng))
         assert not Joiner(leaves, 0.05)._is_discrete(*leaves.clusters)

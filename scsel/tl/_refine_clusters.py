@@ -103,8 +103,9 @@ def refine_clusters(
         tree = grow_tree(clustering, generator, workers())
     order = order_clusters(tree.groups(alpha), np.bincount(refined.codes))
     tree = tree.reordered(order)
-    codes = np.argsort(order)[refined.codes]
-    unsettled = np.argsort(order)[refined.unsettled]
+    numbers = np.argsort(order)
+    codes = numbers[refined.codes]
+    unsettled = numbers[refined.unsettled]
     groups = tree.groups(alpha)
     names, group_names = name_clusters(groups)
 

@@ -23,6 +23,9 @@ from ..numerics.workers import Workers, slices
 _DEGREES = 4
 #: Nearly all cells settle in the first few rounds. A few may go to and fro for ever.
 _MAX_ROUNDS = 10
+#: A variance under this share of the cells' mean square is rounding: doubles have 16 digits, and
+#: sums over many cells lose a few.
+_ROUNDING = 1e-12
 
 
 class _Home(NamedTuple):
@@ -98,20 +101,20 @@ def _fit_shapes(sums: dict[int, Sums]) -> dict[int, _Shape]:
     """Each cluster's covariance is pulled towards the pooled one, as far as it lacks cells."""
     df = max(sum(own.df for own in sums.values()), 1)
     variances, axes = np.linalg.eigh(sum(own.scatter for own in sums.values()) / df)
-    rounding = 1e-12 * sum(own.products.trace() for own in sums.values()) / df
+    rounding = _ROUNDING * sum(own.products.trace() for own in sums.values()) / df
     varies = variances > rounding
     to_pooled = axes[:, varies] / np.sqrt(variances[varies])
     n_dimensions = to_pooled.shape[1]
     n_prior = CELLS_PER_DIMENSION * n_dimensions
     # Where no cluster varies, all get one width, or those that are pulled least would seem far the
     # densest. Such a direction is kept, since the clusters may differ along it.
-    rigid = axes[:, ~varies] / np.sqrt(rounding)
+    to_constant = axes[:, ~varies] / np.sqrt(rounding)
 
     shapes = {}
     for cluster, own in sums.items():
         scatters, own_axes = np.linalg.eigh(to_pooled.T @ own.scatter @ to_pooled)
         widths = np.sqrt((scatters + n_prior) / (own.df + n_prior))
-        scale = np.hstack([to_pooled @ own_axes / widths, rigid])
+        scale = np.hstack([to_pooled @ own_axes / widths, to_constant])
         shapes[cluster] = _Shape(own, scale, np.log(widths).sum(), n_dimensions)
     return shapes
 
