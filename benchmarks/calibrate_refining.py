@@ -229,6 +229,23 @@ def refine_widths(data: Path, seeds: int) -> Iterator[Row]:
         yield row
 
 
+def refine_tiny(data: Path, seeds: int) -> Iterator[Row]:
+    """A type too small to judge beside 3,000 cells, with its true label: the runs that keep it."""
+    for size, width in product((2, 4, 7), (0.6, 1)):
+        row: Row = {"cells": size, "width": width}
+        for distance in (0, 3, 6, 8, 12):
+            n_kept = 0
+            for seed in range(seeds):
+                points = np.random.default_rng([seed, 28]).normal(size=(3000 + size, 20))
+                points[:size] *= width
+                points[:size, 0] += distance
+                labels = pd.Categorical(np.arange(len(points)) < size)
+                adata = AnnData(obs={"leiden": labels}, obsm={"X_pca": points})
+                n_kept += refined(adata, seed, split=False).nunique() == 2
+            row[f"{distance} apart"] = f"{n_kept} / {seeds}"
+        yield row
+
+
 def refine_close(data: Path, seeds: int) -> Iterator[Row]:
     """Close Gaussian types, each as far from every other: the runs that keep them all."""
     for n_types, size in product((2, 3), (50, 300)):

@@ -30,6 +30,7 @@ TABLES = {
     refining.refine_thinned: 2,
     refining.refine_strays: 20,
     refining.refine_widths: 20,
+    refining.refine_tiny: 20,
     refining.refine_close: 20,
     refining.refine_null: 20,
     refining.refine_null_large: 1,

@@ -333,6 +333,23 @@ def test_a_cluster_too_small_to_judge_stays(size, rng):
     assert table.loc[1, ["separation", "pval_adj"]].isna().all()
 
 
+@pytest.mark.parametrize("size", [1, 2, 4])
+def test_a_few_cells_from_within_a_cluster_are_no_cluster(size, rng):
+    points = rng.normal(size=(500, 10))
+    points[:size] *= 0.5  # nearer to the centre than any outlier
+    assert n_clusters(points, np.arange(500) < size, split=False) == 1
+
+
+@pytest.mark.parametrize("n_dimensions", [10, 50])
+def test_a_few_narrow_cells_off_a_long_cluster_stay(n_dimensions, rng):
+    # They are nearer to its centre than most of its own cells.
+    points = rng.normal(size=(500, n_dimensions))
+    points[:3] *= 0.3
+    points[:3, 1] += 7
+    points[3:, 0] *= 20
+    assert n_clusters(points, np.arange(500) < 3, split=False) == 2
+
+
 @pytest.mark.parametrize("labels", [np.zeros(600, int), np.arange(600) // 3, np.arange(600), None])
 @pytest.mark.parametrize("spread", [0, 1])
 def test_odd_input_makes_no_false_group(labels, spread, rng):

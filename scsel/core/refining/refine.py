@@ -10,8 +10,8 @@ from ..clusters.strays import return_strays
 from ..comparisons.blocks import group_rows
 from ..holdout.split import N_FOLDS
 from ..numerics.workers import Workers
+from .fragments import absorb_fragments
 from .joining import Joiner, Origin
-from .outliers import absorb_outliers
 from .pieces import cut_into_pieces
 
 #: How often the parts of a split are split in turn: lineages, their types, and those types' states.
@@ -48,8 +48,8 @@ class Refiner:
             # A separation needs a cell in every fold.
             joined = joiner.join([own for own in clusters if own.size >= N_FOLDS])
             joined += [own for own in clusters if own.size < N_FOLDS]
-            clusters = absorb_outliers(leaves, joined)
-            # A cluster that got its outliers back is wider, so its borders are judged again.
+            clusters = absorb_fragments(leaves, joined)
+            # A cluster that got its fragments back is wider, so its borders are judged again.
             if len(clusters) == len(joined):
                 return Joined(_pools(clusters, leaves.n_leaves), joiner.discrete)
 
