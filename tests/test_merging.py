@@ -640,6 +640,15 @@ def test_long_types_with_a_few_cells_between_them_are_no_bend(rng):
     assert n_groups(points, (points[:, 0] > 4).astype(int)) == 2
 
 
+def test_three_alike_doublets_are_no_thin_trajectory(rng):
+    """So few cells have no width to speak of, and would pass for a narrow, dense stretch."""
+    types = np.arange(400) % 2
+    points = rng.normal(size=(400, 5))
+    points[:3] *= 0.01
+    points[:, 0] += np.r_[[7] * 3, 14 * types[3:]]
+    assert n_groups(points, types) == 2
+
+
 @pytest.mark.parametrize("n_batches", [1, 2])
 def test_a_trajectory_that_leaves_a_dense_population_and_turns_is_one_group(n_batches, rng):
     # It runs 10 standard deviations along the first axis, and then 20 along the second.

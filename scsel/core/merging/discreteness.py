@@ -6,7 +6,8 @@ type has noise along every direction. The cells without a count are flat along t
 """
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
+from scipy.stats import iqr, median_abs_deviation
 
 from ..clusters.leaves import CHUNK, Leaves
 from ..clusters.separation import MIN_JUDGED_CELLS
@@ -19,8 +20,6 @@ from .projection import Axis
 _GENES = 5000
 #: The ratio from which a width is unlike the noise: half its variance, or twice.
 _UNLIKE = np.sqrt(2)
-#: A Gaussian's distance from median to quartile. Divided by it, widths are standard deviations.
-_QUARTILE = ndtri(0.75)
 #: The standard error of the log distance from median to quartile, times the root of the cells.
 _WIDTH_ERROR = 1.8
 #: The rounds in which a peak and its flattest direction are fitted to each other. Twice as many
@@ -73,7 +72,7 @@ def is_discrete(leaves: Leaves, rows: np.ndarray, axis: Axis, valley: float) -> 
         if len(peak) < MIN_JUDGED_CELLS:
             continue
         # The outer flank is the one that the cut leaves alone.
-        width = np.diff(np.quantile(peak, [0.5, 0.75]))[0] / _QUARTILE
+        width = 2 * iqr(peak, rng=(50, 75), scale="normal")
         is_flat = width * np.exp(2 * _WIDTH_ERROR / np.sqrt(len(peak))) * overstated < noise
         if is_flat and _closes(positions, np.sqrt(noise**2 - width**2)):
             return True
@@ -97,8 +96,7 @@ def _noise(points: np.ndarray, batches: np.ndarray) -> float:
     sums = Sums.of(shifted, batches, int(batches.max()) + 1)
     _, axes = np.linalg.eigh(sums.scatter)
     centred = shifted - sums.means[batches]
-    low, high = np.quantile(centred @ axes, [0.25, 0.75], axis=0)
-    widths = np.sort(high - low) / (2 * _QUARTILE)
+    widths = np.sort(iqr(centred @ axes, axis=0, scale="normal"))
     return float(widths[(len(widths) - 1) // 2])
 
 
@@ -127,8 +125,8 @@ def _flattest(
         vector = _narrow_direction(core, rest.mean(axis=0), width)
         values = points @ vector
         in_rest, in_peak = np.split(np.argsort(values), [n_rest])
+        width = median_abs_deviation(values[in_peak], scale="normal")
         deviations = np.abs(values[in_peak] - np.median(values[in_peak]))
-        width = np.median(deviations) / _QUARTILE
         core = points[in_peak[deviations <= np.quantile(deviations, _CORE)]]
         rest = points[in_rest]
         along = vector @ border
