@@ -23,7 +23,7 @@ from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 
 import scsel
-from scsel import _settings, get, pl, tl
+from scsel import _settings, get, pl, tl, write_report
 from scsel.core.clusters.clustering import Clustering, find_centroids
 from scsel.core.clusters.leaves import Leaves
 from scsel.core.clusters.separation import cut_distance, measure_separation
@@ -416,6 +416,20 @@ def test_results_are_saved_and_drawn(name, states, tmp_path):
     refused(loaded, lambda adata: pl.split(adata, tiny), "too small")
 
 
+def test_the_table_names_the_border_that_a_verdict_is_about(rng, tmp_path):
+    # The common type has a valley to its nearest. A rare type is further, but cannot prove one.
+    points, types = apart(rng, [3000, 2000, 11], 6)
+    points[types == 2] += 30 * np.eye(10)[0]
+    adata = refined(points, types, split=False, alpha=1e-10)
+    table = get.clusters_df(adata).set_index("cluster")
+    assert table.loc["A1", "pval_adj"] < 1e-10
+    assert table["nearest"].to_dict() == {"A1": "B", "A2": "A1", "B": "A1"}
+    assert table["unproven_to"].to_dict() == {"A1": "A2", "A2": "A1", "B": ""}
+    texts = [text.get_text() for text in pl.borders(adata, show=False).texts]
+    assert [text.endswith("(unproven to A2)") for text in texts[:3]] == [True, False, False]
+    assert write_report(adata, tmp_path).read_text().count("its border with A2, where") == 1
+
+
 def test_a_group_has_shades_of_one_colour(states):
     colours = states.uns["refined_colors"]
     hues = pd.Series([rgb_to_hsv(to_rgb(colour))[0] for colour in colours])
@@ -430,8 +444,8 @@ def test_the_table_follows_new_names(states):
     for key in ("refined", "refined_group"):
         states.obs[key] = states.obs[key].cat.rename_categories(lambda name: f"$my {name}$")
     after = get.clusters_df(states)
-    for column in ("cluster", "group", "nearest"):
-        assert after[column].tolist() == [f"$my {name}$" for name in before[column]]
+    for column in ("cluster", "group", "nearest", "unproven_to"):
+        assert after[column].tolist() == [name and f"$my {name}$" for name in before[column]]
     pl.borders(states, show=False).figure.canvas.draw()
 
 

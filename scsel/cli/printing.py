@@ -82,10 +82,9 @@ def print_clusters(adata: AnnData, key: str) -> None:
     table = get.clusters_df(adata, key)
     say(f"\n{headline(table)} The labels are in obs[{key!r}].")
     if len(table) > 1:
+        of_nearest = ["nearest", "separation", "pval_adj"]
         print_table(
-            table[
-                ["cluster", "n_cells", "came_from", "nearest", "separation", "pval_adj", "verdict"]
-            ]
+            table[["cluster", "n_cells", "came_from", *of_nearest, "unproven_to", "verdict"]]
         )
 
 

@@ -12,6 +12,8 @@ from .._input.results import (
     read_refinement,
     read_tree,
 )
+from .._store.tree import StoredTree
+from ..core.refining.verdicts import least_separated
 
 
 def clusters_df(adata: AnnData, key: str = "refined", *, confidence: float = 0.95) -> pd.DataFrame:
@@ -34,7 +36,8 @@ def clusters_df(adata: AnnData, key: str = "refined", *, confidence: float = 0.9
         ``n_moved_in``, its cells from any other given cluster, which moved across a border;
         ``nearest``, its least separated neighbour; their ``separation``, from ``separation_low``
         to ``separation_high``; ``pval_adj``, for a valley between them; that border's ``node``,
-        as in :func:`splits_df`; and the ``verdict``:
+        as in :func:`splits_df`; ``unproven_to``, the least separated of the neighbours from which
+        no proven valley parts it, if any; and the ``verdict``, which is about that border:
 
         - "distinct": proven valleys part it from all its neighbours.
         - "neighbouring state": it is separated, but clearly runs into a cluster of its group.
@@ -71,9 +74,25 @@ def clusters_df(adata: AnnData, key: str = "refined", *, confidence: float = 0.9
         "separation_high": separation + margin * error,
         "pval_adj": 10 ** of_border("log10_pval_adj"),
         "node": nodes,
+        "unproven_to": np.where(nodes >= 0, _unproven_neighbours(tree), ""),
         "verdict": [str(verdict) for verdict in refinement["verdicts"]],
     }
     return pd.DataFrame(table)
+
+
+def _unproven_neighbours(tree: StoredTree) -> list[str]:
+    """For each cluster, the one at the border that decides its verdict, or else an empty name."""
+    ends = np.column_stack([tree.splits["low"], tree.splits["high"]])
+    unproven = np.flatnonzero(~_is_significant(tree))
+    nodes = least_separated(unproven, ends, tree.splits["separation"], len(tree.names))
+    return [
+        "" if node < 0 else tree.names[ends[node].sum() - cluster]
+        for cluster, node in enumerate(nodes)
+    ]
+
+
+def _is_significant(tree: StoredTree) -> np.ndarray:
+    return tree.splits["log10_pval_adj"] <= np.log10(tree.params["alpha"])
 
 
 def _changes(origins: np.ndarray) -> list[str]:
@@ -124,7 +143,7 @@ def splits_df(adata: AnnData, *, key: str = "scsel_merged") -> pd.DataFrame:
         "pval": 10 ** splits["log10_pval"],
         "pval_adj": 10 ** splits["log10_pval_adj"],
         "log10_pval_adj": splits["log10_pval_adj"],
-        "significant": splits["log10_pval_adj"] <= np.log10(tree.params["alpha"]),
+        "significant": _is_significant(tree),
         "depth": splits["depth"],
     }
     for index, window in enumerate(("a", "valley", "b")):

@@ -42,7 +42,8 @@ def borders(
     A row has the cluster with its size and colour; the separation with its 95% interval; and the
     neighbour, with the adjusted p-value of the valley between them. Lines part the groups. The
     grey band is the separation that cutting one population can give. The shape of the mark is the
-    verdict of :func:`scsel.get.clusters_df`.
+    verdict of :func:`scsel.get.clusters_df`. If that is about another neighbour, to which no valley
+    is proven, the row names it in brackets.
 
     Parameters
     ----------
@@ -111,7 +112,10 @@ def _neighbour(row: Any) -> str:
     if row.node < 0:
         return shorten(row.nearest, 24)
     pval = "<1e-99" if row.pval_adj < 1e-99 else format_pval(np.log10(row.pval_adj))
-    return f"{shorten(row.nearest, 24)}, {pval}"
+    text = f"{shorten(row.nearest, 24)}, {pval}"
+    if row.unproven_to not in ("", row.nearest):
+        text += f" (unproven to {shorten(row.unproven_to, 24)})"
+    return text
 
 
 def _draw_marks(ax: Axes, table: pd.DataFrame, size: float) -> None:
