@@ -346,7 +346,7 @@ def test_a_few_narrow_cells_off_a_long_cluster_stay(n_dimensions, rng):
     points = rng.normal(size=(500, n_dimensions))
     points[:3] *= 0.3
     points[:3, 1] += 7
-    points[3:, 0] *= 20
+    points[3:, 0] *= 100
     assert n_clusters(points, np.arange(500) < 3, split=False) == 2
 
 

@@ -56,19 +56,20 @@ def _lies_within(small: Cluster, large: Cluster) -> bool:
     """
     scale = whitening([large.total])
     difference = mean_difference(small.total, large.total) @ scale
-    variances = [
-        (scale.T @ own.scatter @ scale).diagonal().mean() / own.df
-        for own in (small.total, large.total)
-        if own.df
-    ]
+    of_small, of_large = (
+        scale.T @ own.scatter @ scale / max(own.df, 1) for own in (small.total, large.total)
+    )
     # The narrower cluster's, so that no more of the distance is put down to noise than is sure.
-    variance = min(variances, default=0.0)
-    if not variance > 0:
-        return False
+    variance = min(of_small.trace() if small.total.df else np.inf, of_large.trace()) / len(scale)
     noise = variance / batch_precisions(small.total, large.total).sum()
+    square = difference @ difference
+    if not (noise > 0 and square > 0):
+        return False
+    # The whitening is shrunk, so across a long cluster its unit is many standard deviations.
+    spread = np.sqrt(max(difference @ of_large @ difference, 0) / square)
     share = small.size / (small.size + large.size)
-    least_of_type = min(FAR, ONE_POPULATION * cut_distance(share))
-    chance = chndtr(difference @ difference / noise, len(difference), least_of_type**2 / noise)
+    least_of_type = spread * min(FAR, ONE_POPULATION * cut_distance(share))
+    chance = chndtr(square / noise, len(scale), least_of_type**2 / noise)
     return bool(chance < ndtr(-1))
 
 
