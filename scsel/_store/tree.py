@@ -35,6 +35,11 @@ class StoredTree:
     refinement: Mapping[str, Any] | None = None
 
     @property
+    def is_significant(self) -> np.ndarray:
+        """For each split, whether its valley is proven at the stored level."""
+        return self.splits["log10_pval_adj"] <= np.log10(self.params["alpha"])
+
+    @property
     def log10_matrix(self) -> np.ndarray:
         """Between two clusters, the adjusted p-value of the split that parts them."""
         return _between(self.sides, self.splits["log10_pval_adj"])

@@ -83,16 +83,12 @@ def clusters_df(adata: AnnData, key: str = "refined", *, confidence: float = 0.9
 def _unproven_neighbours(tree: StoredTree) -> list[str]:
     """For each cluster, the one at the border that decides its verdict, or else an empty name."""
     ends = np.column_stack([tree.splits["low"], tree.splits["high"]])
-    unproven = np.flatnonzero(~_is_significant(tree))
+    unproven = np.flatnonzero(~tree.is_significant)
     nodes = least_separated(unproven, ends, tree.splits["separation"], len(tree.names))
     return [
         "" if node < 0 else tree.names[ends[node].sum() - cluster]
         for cluster, node in enumerate(nodes)
     ]
-
-
-def _is_significant(tree: StoredTree) -> np.ndarray:
-    return tree.splits["log10_pval_adj"] <= np.log10(tree.params["alpha"])
 
 
 def _changes(origins: np.ndarray) -> list[str]:
@@ -143,7 +139,7 @@ def splits_df(adata: AnnData, *, key: str = "scsel_merged") -> pd.DataFrame:
         "pval": 10 ** splits["log10_pval"],
         "pval_adj": 10 ** splits["log10_pval_adj"],
         "log10_pval_adj": splits["log10_pval_adj"],
-        "significant": _is_significant(tree),
+        "significant": tree.is_significant,
         "depth": splits["depth"],
     }
     for index, window in enumerate(("a", "valley", "b")):

@@ -45,7 +45,7 @@ def tree(
     stored = read_tree(adata, key)
     alpha = float(stored.params["alpha"])
     parents = stored.splits["parent"]
-    holds = stored.splits["log10_pval_adj"] <= np.log10(alpha)
+    holds = stored.is_significant
     is_reached = np.append(holds, True)[parents]
     order, rows, places, children = _lay_out(stored, is_reached)
     width = max(places[:, 0].max(initial=0) + 1, 2)
