@@ -22,6 +22,8 @@ _TAIL = 0.05
 _TAIL_CELLS = 5
 #: Cells that a tail gives with a smaller chance than this are not its outliers.
 _UNLIKELY = 0.001
+#: The chance of falling short by a standard error, which is the margin for any small cluster.
+_ONE_ERROR_SHORT = ndtr(-1)
 
 
 def absorb_fragments(leaves: Leaves, clusters: list[Cluster]) -> list[Cluster]:
@@ -56,21 +58,28 @@ def _lies_within(small: Cluster, large: Cluster) -> bool:
     """
     scale = whitening([large.total])
     difference = mean_difference(small.total, large.total) @ scale
-    of_small, of_large = (
-        scale.T @ own.scatter @ scale / max(own.df, 1) for own in (small.total, large.total)
-    )
-    # The narrower cluster's, so that no more of the distance is put down to noise than is sure.
-    variance = min(of_small.trace() if small.total.df else np.inf, of_large.trace()) / len(scale)
-    noise = variance / batch_precisions(small.total, large.total).sum()
+    n_dimensions = len(difference)
+    covariance = _covariance(large, scale)
+    # The narrower cluster sets the noise, so that distance is not mistaken for it.
+    total_variance = covariance.trace()
+    if small.total.df:
+        total_variance = min(total_variance, _covariance(small, scale).trace())
+    noise = total_variance / n_dimensions / batch_precisions(small.total, large.total).sum()
     square = difference @ difference
     if not (noise > 0 and square > 0):
         return False
     # The whitening is shrunk, so across a long cluster its unit is many standard deviations.
-    spread = np.sqrt(max(difference @ of_large @ difference, 0) / square)
+    spread = np.sqrt(max(difference @ covariance @ difference, 0) / square)
     share = small.size / (small.size + large.size)
     least_of_type = spread * min(FAR, ONE_POPULATION * cut_distance(share))
-    chance = chndtr(square / noise, len(scale), least_of_type**2 / noise)
-    return bool(chance < ndtr(-1))
+    # The chance that a type at that distance would look so near, by the noncentral chi-squared law.
+    chance = chndtr(square / noise, n_dimensions, least_of_type**2 / noise)
+    return bool(chance < _ONE_ERROR_SHORT)
+
+
+def _covariance(cluster: Cluster, scale: np.ndarray) -> np.ndarray:
+    """Within batches, in the units that ``scale`` gives."""
+    return scale.T @ cluster.total.scatter @ scale / max(cluster.total.df, 1)
 
 
 def _are_outliers(leaves: Leaves, small: Cluster, large: Cluster) -> bool:
