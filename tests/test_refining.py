@@ -416,6 +416,15 @@ def test_results_are_saved_and_drawn(name, states, tmp_path):
     refused(loaded, lambda adata: pl.split(adata, tiny), "too small")
 
 
+def test_plot_and_table_name_the_same_of_several_unmeasured_borders(rng):
+    points, types = apart(rng, [200] * 4)
+    with pytest.warns(scsel.ScselWarning, match="share no batch"):
+        adata = refined(points, types, batch=types)
+    for row in get.clusters_df(adata).itertuples():
+        with pytest.raises(ValueError, match=f"Split {row.node} has no direction"):
+            pl.split(adata, row.cluster)
+
+
 def test_the_table_names_the_border_that_a_verdict_is_about(rng, tmp_path):
     # The common type has a valley to its nearest. A rare type is further, but cannot prove one.
     points, types = apart(rng, [3000, 2000, 11], 6)

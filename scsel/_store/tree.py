@@ -11,6 +11,7 @@ from anndata import AnnData
 
 from ..core.merging.tree import Tree
 from ..core.merging.windows import EDGES
+from ..core.refining.verdicts import least_separated
 from . import fields
 from .pair_tests import as_table
 from .ranking import retire_rankings
@@ -43,6 +44,15 @@ class StoredTree:
     def log10_matrix(self) -> np.ndarray:
         """Between two clusters, the adjusted p-value of the split that parts them."""
         return _between(self.sides, self.splits["log10_pval_adj"])
+
+    @property
+    def ends(self) -> np.ndarray:
+        """For each split, the two clusters that meet at its border. Format 2 lacks them."""
+        return np.column_stack([self.splits["low"], self.splits["high"]])
+
+    def least_separated(self, nodes: np.ndarray) -> np.ndarray:
+        """For each cluster its least separated border among ``nodes``; -1 if it has none."""
+        return least_separated(nodes, self.ends, self.splits["separation"], len(self.names))
 
 
 def check_merged_key(adata: AnnData, key: str, groupby: str) -> None:

@@ -13,7 +13,6 @@ from .._input.results import (
     read_tree,
 )
 from .._store.tree import StoredTree
-from ..core.refining.verdicts import least_separated
 
 
 def clusters_df(adata: AnnData, key: str = "refined", *, confidence: float = 0.95) -> pd.DataFrame:
@@ -82,9 +81,8 @@ def clusters_df(adata: AnnData, key: str = "refined", *, confidence: float = 0.9
 
 def _unproven_neighbours(tree: StoredTree) -> list[str]:
     """For each cluster, the one at the border that decides its verdict, or else an empty name."""
-    ends = np.column_stack([tree.splits["low"], tree.splits["high"]])
-    unproven = np.flatnonzero(~tree.is_significant)
-    nodes = least_separated(unproven, ends, tree.splits["separation"], len(tree.names))
+    ends = tree.ends
+    nodes = tree.least_separated(np.flatnonzero(~tree.is_significant))
     return [
         "" if node < 0 else tree.names[ends[node].sum() - cluster]
         for cluster, node in enumerate(nodes)

@@ -110,9 +110,8 @@ def split(
     ax.set(ylabel="Held-out cells" + " (root scale)" * bool(is_lopsided))
     verdict = f"adjusted p = {format_pval(row['log10_pval_adj'])}"
     parent = row["parent"]
-    has_failed = stored.splits["log10_pval_adj"] > np.log10(stored.params["alpha"])
     # The tests of format 2 were nested, and meant nothing below one that failed.
-    if "low" not in row and parent >= 0 and has_failed[parent]:
+    if "low" not in row and parent >= 0 and not stored.is_significant[parent]:
         verdict = "below a split that failed"
     elif row["note"]:
         verdict = _CAUSES.get(row["note"], row["note"])
@@ -162,9 +161,8 @@ def _find_node(stored: StoredTree, node: int | str | Sequence[str], key: str) ->
     if len(clusters) == 2:
         found = np.flatnonzero(sides.prod(axis=1) == 2)
     elif "low" in stored.splits:
-        ends = stored.splits["low"], stored.splits["high"]
-        found = np.flatnonzero((ends[0] == clusters[0]) | (ends[1] == clusters[0]))
-        found = found[np.argsort(np.nan_to_num(stored.splits["separation"][found]))]
+        nearest = stored.least_separated(np.arange(len(sides)))[clusters]
+        found = nearest[nearest >= 0]
     else:
         found = np.flatnonzero(sides[:, 0])[::-1]
     if not len(found):
@@ -180,4 +178,4 @@ def _side_names(stored: StoredTree, node: int) -> list[str]:
     names = np.array(stored.names, object)
     if "low" not in stored.splits:
         return ["+".join(names[stored.sides[node] == side]) for side in (1, 2)]
-    return [f"{names[stored.splits[end][node]]} side" for end in ("low", "high")]
+    return [f"{name} side" for name in names[stored.ends[node]]]
