@@ -19,7 +19,7 @@ DIVIDING = {
     "_input.chunks.BLOCK_ROWS": 16,
     "_input.chunks._DENSE_VALUES": 1000,
     "_input.chunks._BAND_ROWS": 70,
-    "_input.matrix._COLUMNS_PER_READ": 13,
+    "_input.matrix._COLUMNS_PER_READ": 13,  # ten reads of 120 genes, the last one short
     "core.comparisons.contrasts.ONE_PASS_SUMS": 0,
     "core.comparisons.contrasts._COHORT_SUMS": 1,
     "core.comparisons.regression._MEANS_TILE": 7,

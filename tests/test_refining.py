@@ -416,7 +416,7 @@ def test_results_are_saved_and_drawn(name, states, tmp_path):
     refused(loaded, lambda adata: pl.split(adata, tiny), "too small")
 
 
-def test_plot_and_table_name_the_same_of_several_unmeasured_borders(rng):
+def test_plot_and_table_name_one_nearest_border_where_no_batch_is_shared(rng):
     points, types = apart(rng, [200] * 4)
     with pytest.warns(scsel.ScselWarning, match="share no batch"):
         adata = refined(points, types, batch=types)

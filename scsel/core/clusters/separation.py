@@ -17,6 +17,9 @@ from .leaves import Cluster
 ONE_POPULATION = 1.25
 #: The fewest cells from which a cluster is judged: two in each fold.
 MIN_JUDGED_CELLS = 10
+#: The standard errors by which a cluster with fewer cells must be too near to another to be joined.
+#: Without a margin, it would be joined for lack of evidence.
+SMALL_MARGIN = 1
 #: The nearest clusters from which each one's separation is measured. Distance ranks neighbours
 #: only roughly, so the nearest alone would not do.
 N_NEAREST = 5

@@ -71,7 +71,7 @@ def is_discrete(leaves: Leaves, rows: np.ndarray, axis: Axis, valley: float) -> 
         peak = values[values > cut]
         if len(peak) < MIN_JUDGED_CELLS:
             continue
-        # The outer flank is the one that the cut leaves alone. It is half of a peak's range.
+        # The cut leaves only the outer flank alone, which has half of the interquartile range.
         width = 2 * iqr(peak, rng=(50, 75), scale="normal")
         is_flat = width * np.exp(2 * _WIDTH_ERROR / np.sqrt(len(peak))) * overstated < noise
         if is_flat and _closes(positions, np.sqrt(noise**2 - width**2)):

@@ -11,6 +11,7 @@ from ..clusters.separation import (
     FAR,
     MIN_JUDGED_CELLS,
     ONE_POPULATION,
+    SMALL_MARGIN,
     cut_distance,
     measure_separation,
 )
@@ -22,8 +23,6 @@ _TAIL = 0.05
 _TAIL_CELLS = 5
 #: Cells that a tail gives with a smaller chance than this are not its outliers.
 _UNLIKELY = 0.001
-#: The chance of falling short by a standard error, which is the margin for any small cluster.
-_ONE_ERROR_SHORT = ndtr(-1)
 
 
 def absorb_fragments(leaves: Leaves, clusters: list[Cluster]) -> list[Cluster]:
@@ -74,7 +73,7 @@ def _lies_within(small: Cluster, large: Cluster) -> bool:
     least_of_type = spread * min(FAR, ONE_POPULATION * cut_distance(share))
     # The chance that a type at that distance would look so near, by the noncentral chi-squared law.
     chance = chndtr(square / noise, n_dimensions, least_of_type**2 / noise)
-    return bool(chance < _ONE_ERROR_SHORT)
+    return bool(chance < ndtr(-SMALL_MARGIN))
 
 
 def _covariance(cluster: Cluster, scale: np.ndarray) -> np.ndarray:

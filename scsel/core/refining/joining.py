@@ -8,6 +8,7 @@ from ..clusters.leaves import Cluster, Leaves
 from ..clusters.separation import (
     MIN_JUDGED_CELLS,
     ONE_POPULATION,
+    SMALL_MARGIN,
     Separation,
     cut_distance,
     measure_separation,
@@ -23,8 +24,6 @@ from .rare_types import tail_chance
 #: The standard errors by which a new border's separation must top that of one population.
 #: Without them, 1.3% of simulated populations of 30 to 200 cells are split; with them, 0.5%.
 _NEW_MARGIN = 0.5
-#: The standard errors by which that of a cluster too small to judge must fall short of it.
-_SMALL_MARGIN = 1
 #: The distance between any two parts of a flat gradient, in their standard deviations. Its given
 #: stages may stay, but a new border must beat it.
 _FLAT = np.sqrt(12)
@@ -137,7 +136,7 @@ class Joiner:
         """The separation, with its margin, divided by the least with which a border stays."""
         if self._origin is not Origin.SPLIT:
             is_small = min(low.size, high.size) < MIN_JUDGED_CELLS
-            return separation.bound(_SMALL_MARGIN * is_small) / ONE_POPULATION
+            return separation.bound(SMALL_MARGIN * is_small) / ONE_POPULATION
         of_gradient = _FLAT / cut_distance(low.size / (low.size + high.size))
         return separation.bound(-_NEW_MARGIN) / max(ONE_POPULATION, of_gradient)
 
