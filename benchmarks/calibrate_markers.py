@@ -21,7 +21,7 @@ TISSUES = (
     "pbmc3k", "pbmc_facs", "baron_pancreas", "zeisel_47types", "cord_blood", "worm_neurons",
     "paul15_myeloid", "pancreas_endocrinogenesis", "kang_4donors", "pig_airway",
 )  # fmt: skip
-N_GENES, N_MARKERS, N_DECOYS = 3000, 50, 300
+N_GENES, N_MARKERS, N_DECOYS, N_PRIVATE = 3000, 50, 300, 40
 
 
 def ranked(adata: AnnData, key: str, **options: Any) -> pd.DataFrame:
@@ -43,18 +43,62 @@ def _higher(table: pd.DataFrame, group: str) -> pd.Series:
 
 
 def first_markers(data: Path, seeds: int) -> Iterator[Row]:
-    """Known types: the genes that are higher at 5%, and the first four."""
-    options = {"pbmc3k": {}, "baron_pancreas": {"batch_key": "donor"}, "cerebellum": {}}
-    for name, own in options.items():
-        adata = prepared(data, name)
-        adata.obs["type"] = adata.obs["type"].astype("category")
-        tables = {"scsel": ranked(adata, "type", **own), "Wilcoxon": wilcoxon(adata, "type")}
-        for kind, size in adata.obs["type"].value_counts()[:8].items():
-            row: Row = {"data": name, "type": f"{kind} ({size})"}
-            for column, table in tables.items():
-                genes = _higher(table, kind)
-                row[column] = f"{len(genes)}: {', '.join(genes[:4])}"
-            yield row
+    """Kang's types: the genes that are higher at 5%, across four donors and over cells."""
+    adata = prepared(data, "kang_4donors").copy()
+    adata.obs["type"] = adata.obs["type"].astype("category")
+    of_cells = ranked(adata, "type", batch_key="sample", donor_key="donor", replicates=False)
+    across, theirs = ranked(adata, "type"), wilcoxon(adata, "type")
+    first = scsel.get.rank_genes_groups_df(adata, sort_by="specificity").groupby("group").head(5)
+    for kind, size in adata.obs["type"].value_counts().items():
+        yield {
+            "type": kind,
+            "cells": size,
+            "across donors": len(_higher(across, kind)),
+            "over cells": len(_higher(of_cells, kind)),
+            "first markers": " ".join(first["names"][first["group"] == kind]),
+            "Wilcoxon's first": " ".join(_higher(theirs, kind)[:5]),
+        }
+
+
+def across_donors(data: Path, seeds: int) -> Iterator[Row]:
+    """False markers with donors as replicates: decoys, one donor's genes, and invented borders."""
+    study = read(data, "onek1k_40donors")
+    for n_donors in (4, 8, 40):
+        found = defaultdict(list)
+        for seed in range(seeds):
+            rng = np.random.default_rng([seed, 36])
+            donors = rng.permutation(study.obs["donor"].unique().tolist())[:n_donors]
+            adata = study[study.obs["donor"].isin(donors)].copy()
+            # Each private gene is on in one type of one donor.
+            owners = adata.obs[["type", "donor"]].astype(str).to_numpy()
+            chosen = owners[rng.integers(adata.n_obs, size=N_PRIVATE)]
+            is_on = (owners[:, None] == chosen).all(axis=2)
+            private = AnnData(sparse.csr_matrix(rng.poisson(0.1 + 3 * is_on)), adata.obs)
+            private.var_names = [f"private{k}" for k in range(N_PRIVATE)]
+            adata.X = sparse.csr_matrix(adata.X)
+            adata = _with_decoys(concat([adata, private], axis=1, merge="first"), rng)
+            for way, replicates in (("", True), (", over cells", False)):
+                table = ranked(adata, "type", batch_key="donor", replicates=replicates).dropna(
+                    subset="pvals"
+                )
+                own = table[table["names"].str.startswith("private")]
+                is_marker = (own["found"] & (own["scores"] > 0)).groupby(own["names"]).any()
+                found[f"private genes that are markers{way}"] += is_marker.tolist()
+                if replicates:
+                    pvals = table["pvals"][table["names"].str.startswith("decoy")]
+                    found["decoys under 0.05"] += (pvals < 0.05).tolist()
+                    found["decoys under 0.001"] += (pvals < 0.001).tolist()
+            one = count_data(150 * n_donors, 1000, 1, rng, depth=1500)
+            one.obs["donor"] = np.arange(one.n_obs) % n_donors
+            of_donors = rng.lognormal(0, 0.1, (n_donors, 1000))[one.obs["donor"]]
+            one.X = sparse.csr_matrix(
+                rng.binomial(one.X.toarray().astype(int), np.minimum(0.7 * of_donors, 1))
+            )
+            table = ranked(kmeans(embed(one), 4, seed), "leiden", batch_key="donor")
+            found["invented clusters with a marker"] += (
+                table.groupby("group")["found"].any().tolist()
+            )
+        yield {"donors": n_donors} | {title: f"{np.mean(own):.4f}" for title, own in found.items()}
 
 
 def _with_decoys(adata: AnnData, rng: np.random.Generator) -> AnnData:

@@ -24,13 +24,10 @@ CANONICAL = {
 }
 
 
-def cluster(adata: AnnData, method: str, k: int | None, seed: int) -> pd.DataFrame:
-    """Cluster and test with one of the three methods; ``k=None`` is Leiden."""
-    if k is None:
-        scsel.tl.leiden(adata, rng=seed)
-    else:
-        n_init = 1 if method == "trace" else 10
-        scsel.tl.kmeans(adata, k, holdout=method == "holdout", n_init=n_init, rng=seed)
+def cluster(adata: AnnData, method: str, k: int, seed: int) -> pd.DataFrame:
+    """Cluster and test with one of the three methods."""
+    n_init = 1 if method == "trace" else 10
+    scsel.tl.kmeans(adata, k, holdout=method == "holdout", n_init=n_init, rng=seed)
     scsel.tl.test_clusters(adata, conditioning="final" if method == "final" else "trace")
     return scsel.get.cluster_tests_df(adata).dropna()
 
@@ -73,7 +70,7 @@ def poisson_population(n_cells: int, seed: int) -> AnnData:
     return adata
 
 
-def null_row(name: str, makers: list[Callable[[int], AnnData]], k: int | None, seeds: int) -> Row:
+def null_row(name: str, makers: list[Callable[[int], AnnData]], k: int, seeds: int) -> Row:
     """Rejections and markers for holdout in data without clusters."""
     pvals, counts = defaultdict(list), defaultdict(list)
     for make in makers:
@@ -86,7 +83,7 @@ def null_row(name: str, makers: list[Callable[[int], AnnData]], k: int | None, s
                 counts[test] += map(len, genes)
     return {
         "data": name,
-        "K": k or "Leiden",
+        "K": k,
         **{f"pairs, {test}": share(values) for test, values in pvals.items()},
         **{f"markers, {t}": f"{np.mean(counts[t]):.2f}" for t in ("scsel", "t-test", "wilcoxon")},
     }
@@ -105,7 +102,7 @@ def own_null(data: Path, seeds: int) -> Iterator[Row]:
         settings[f"Gaussian, {n_cells:,}"] = [partial(gaussian_population, n_cells)]
         settings[f"Poisson, {n_cells:,}"] = [partial(poisson_population, n_cells)]
     for name, makers in settings.items():
-        for k, factor in ((2, 5), (3, 2), (8, 1), (None, 1)):
+        for k, factor in ((2, 5), (3, 2), (8, 1)):
             yield null_row(name, makers, k, seeds * factor)
 
 

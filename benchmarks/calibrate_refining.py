@@ -9,7 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from real_data import FINE, SINGLE, embed, kept_types, kmeans, leiden, majority, prepared
+from real_data import (
+    FINE,
+    SINGLE,
+    agreement,
+    agreement_rows,
+    embed,
+    kept_types,
+    kmeans,
+    leiden,
+    majority,
+    prepared,
+)
 from report import Row
 from simulate import (
     count_data,
@@ -37,33 +48,18 @@ def refined(adata: AnnData, seed: int, groupby: str | None = "leiden", **options
 
 def refine_real(data: Path, seeds: int) -> Iterator[Row]:
     """Clusters, types kept and ARI, as means over the seeds."""
-    scores = defaultdict(list)
-    n_types = 0
+    scores = []
     for name, column in FINE.items():
         adata = prepared(data, name)
-        types = adata.obs[column].astype(str)
-        runs = defaultdict(list)
         for seed in range(seeds):
-            finer = leiden(adata, seed, resolution=3).obs["leiden"].copy()
             labels = {
-                "Leiden 1": leiden(adata, seed).obs["leiden"],
-                "Leiden 3": finer,
+                "Leiden 3": leiden(adata, seed, resolution=3).obs["leiden"].copy(),
+                "Leiden": leiden(adata, seed).obs["leiden"],
                 "refined": refined(adata, seed),
                 "from none": refined(adata, seed, None),
             }
-            for method, own in labels.items():
-                found = own.nunique(), len(kept_types(types, own)), adjusted_rand_score(types, own)
-                runs[method].append(found)
-        n_types += types.nunique()
-        row: Row = {"data": name, "types": types.nunique()}
-        for method, own in runs.items():
-            scores[method].append(np.mean(own, axis=0))
-            row[method] = "{:.1f}, {:.1f}, {:.2f}".format(*scores[method][-1])
-        yield row
-    totals = {method: np.sum(own, axis=0) / (1, 1, len(FINE)) for method, own in scores.items()}
-    yield {"data": "all", "types": n_types} | {
-        method: "{:.1f}, {:.1f}, {:.3f}".format(*own) for method, own in totals.items()
-    }
+            scores += agreement(name, adata.obs[column].astype(str), labels)
+    return agreement_rows(scores)
 
 
 def refine_stability(data: Path, seeds: int) -> Iterator[Row]:
@@ -98,10 +94,9 @@ def refine_blood(data: Path, seeds: int) -> Iterator[Row]:
     for seed in range(seeds):
         order = np.random.default_rng(seed).permutation(whole.n_obs)
         adata = AnnData(obs=whole.obs[["type"]], obsm={"X_pca": whole.obsm["X_pca"]})[order].copy()
-        scsel.tl.merge_clusters(leiden(adata, seed), "leiden", rng=seed)
+        leiden(adata, seed)
         labels = {
             "Leiden": adata.obs["leiden"].copy(),
-            "merged": adata.obs["leiden_merged"],
             "refined": refined(adata, seed),
             "from none": refined(adata, seed, None),
             "from 0.3": refined(leiden(adata, seed, resolution=0.3), seed),
@@ -192,7 +187,11 @@ def refine_null(data: Path, seeds: int) -> Iterator[Row]:
                 refined(adata, seed, None if start == "none" else "leiden")
                 found[start] += adata.obs[["refined", "refined_group"]].nunique() > 1
         row: Row = {"population": shape, "runs": 2 * seeds}
-        yield row | {start: "{}, {}".format(*own) for start, own in found.items()}
+        yield row | {
+            f"{what} from {start}": own[column]
+            for column, what in enumerate(("clusters", "populations"))
+            for start, own in found.items()
+        }
 
 
 def refine_single(data: Path, seeds: int) -> Iterator[Row]:
@@ -223,10 +222,8 @@ def refine_pieces(data: Path, seeds: int) -> Iterator[Row]:
             points[:, 1:5] += 5 * np.eye(4)[types]
             adata = AnnData(obs={"type": types}, obsm={"X_pca": points})
             leiden(adata, seed) if start == "Leiden" else kmeans(adata, 16, seed)
-            scsel.tl.merge_clusters(adata, "leiden", rng=seed)
             refined(adata, seed)
             for name, key in (
-                ("merged", "leiden_merged"),
                 ("groups", "refined_group"),
                 ("refined", "refined"),
             ):

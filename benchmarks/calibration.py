@@ -3,7 +3,7 @@
 Usage: python benchmarks/calibration.py DATA_DIR [--only TABLE ...] [--seeds N]
 
 DATA_DIR holds the files of real_data.py. Run ``s`` of every setting uses the seed ``s``.
-The table of studies needs harmonypy.
+The tables of studies need harmonypy, and that of names cellconsensus.
 """
 
 import argparse
@@ -12,10 +12,11 @@ from pathlib import Path
 
 import calibrate_conditions as conditions
 import calibrate_markers as markers
-import calibrate_merging as merging
+import calibrate_names as names
 import calibrate_own as own
 import calibrate_refining as refining
 import calibrate_samples as samples
+import calibrate_valleys as valleys
 import calibrate_verdicts as verdicts
 from report import print_table
 
@@ -26,14 +27,20 @@ DOCUMENTED = {
     refining.refine_real: 1,
     refining.refine_null: 5,
     samples.studies: 2,
+    samples.aligned: 3,
+    samples.interferon: 6,
     samples.unshared_types: 1,
+    valleys.valley_pools: 5,
     verdicts.known_types: 1,
     verdicts.planted_faults: 2,
     markers.first_markers: 1,
+    markers.across_donors: 8,
     markers.decoys: 1,
     markers.no_markers: 3,
-    conditions.random_arms: 150,
+    conditions.random_arms: 100,
     conditions.known_effects: 1,
+    names.known_names: 1,
+    names.other_data: 2,
     own.uniformity: 4,
 }
 #: Longer studies, which run only if they are named.
@@ -46,15 +53,9 @@ FURTHER = {
     refining.refine_pieces: 20,
     markers.touching_types: 15,
     samples.random_samples: 2,
-    merging.merge_null: 10,
-    merging.merge_panels: 4,
-    merging.merge_controls: 20,
-    merging.merge_depths: 20,
-    merging.merge_pieces: 50,
-    merging.merge_small: 20,
-    merging.merge_beside: 40,
-    merging.merge_curves: 20,
-    merging.merge_pools: 10,
+    valleys.valley_small: 20,
+    valleys.valley_beside: 40,
+    valleys.valley_curves: 20,
     own.own_methods: 20,
     own.own_null: 2,
     own.own_markers: 20,

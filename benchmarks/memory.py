@@ -80,23 +80,23 @@ def measure(path: Path, lazy: bool) -> dict[str, object]:
     }
 
 
-def merging(data: Path | None) -> Iterator[Row]:
-    """The peak of what merging allocates, against the embedding."""
+def assessing(data: Path | None) -> Iterator[Row]:
+    """The peak of what assessing allocates, against the embedding."""
     cases = {"1,000,000 x 50": (labelled(10**6, 50, 100, np.random.default_rng(0)), "label")}
     obsm = cases["1,000,000 x 50"][0].obsm
     obsm["X_pca"] = obsm["X_pca"].astype(np.float32)  # as scanpy stores it
     if data is not None:
         cases["mouse_cortex_44types"] = leiden(prepared(data, "mouse_cortex_44types"), 0), "leiden"
-    scsel.tl.merge_clusters(labelled(1000, 2, 4, np.random.default_rng(0)), "label")
+    scsel.tl.assess_clusters(labelled(1000, 2, 4, np.random.default_rng(0)), "label")
     for name, (adata, key) in cases.items():
-        (seconds,) = median_seconds(partial(scsel.tl.merge_clusters, adata, key), repeats=0)
+        (seconds,) = median_seconds(partial(scsel.tl.assess_clusters, adata, key), repeats=0)
         tracemalloc.start()
-        scsel.tl.merge_clusters(adata, key)
+        scsel.tl.assess_clusters(adata, key)
         peak, size = tracemalloc.get_traced_memory()[1], adata.obsm["X_pca"].nbytes
         tracemalloc.stop()
         yield {
             "case": f"{name}, {adata.obsm['X_pca'].dtype}",
-            "clusters": f"{adata.obs[key].nunique()} to {adata.obs[key + '_merged'].nunique()}",
+            "clusters": adata.obs[key].nunique(),
             "embedding (MB)": f"{size / 1e6:.0f}",
             "peak / embedding": f"{peak / size:.2f}",
             "seconds": f"{seconds:.1f}",
@@ -153,7 +153,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     args = parser.parse_args()
     scratch = args.scratch
-    print_table("Merging.", merging(args.data))
+    print_table("Assessing.", assessing(args.data))
     print_table("Refining 1,000,000 x 50.", refining())
     cases = ((68_000, False), (1_000_000, True))
     print_table("Counts to markers, 20,000 genes.", (run(scratch, *case) for case in cases))

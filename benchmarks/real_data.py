@@ -1,14 +1,16 @@
 """The real data sets, and scanpy's usual notebook."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import scanpy as sc
 from anndata import AnnData, read_h5ad
 from sklearn.cluster import KMeans
+from sklearn.metrics import adjusted_rand_score
 
 #: Data of several types, with the column of ``obs`` that names them.
 TYPED = {
@@ -144,3 +146,28 @@ def leiden(adata: AnnData, seed: int, use_rep: str = "X_pca", resolution: float 
     options = {"flavor": "igraph", "n_iterations": 2, "directed": False}
     sc.tl.leiden(adata, resolution=resolution, random_state=seed, **options)
     return adata
+
+
+def agreement(name: str, types: pd.Series, labels: dict[str, pd.Series]) -> list[dict[str, Any]]:
+    """A record for each method's labels."""
+    return [
+        {"data": name, "types": types.nunique(), "method": method, "clusters": own.nunique()}
+        | {"kept": len(kept_types(types, own)), "ARI": adjusted_rand_score(types, own)}
+        for method, own in labels.items()
+    ]
+
+
+def agreement_rows(scores: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+    """The types that each method keeps in each data set, then the totals and the ARI."""
+    means = pd.DataFrame(scores).groupby(["data", "types", "method"], sort=False).mean()
+    for (name, n_types), own in means["kept"].unstack(sort=False).iterrows():
+        yield {"data": name, "types": n_types, **own.map("{:g}".format)}
+    by_method = means.groupby("method", sort=False)
+    n_types = sum(n for _, n in means.index.droplevel("method").unique())
+    yield {"data": "all", "types": n_types, **by_method["kept"].sum().map("{:.1f}".format)}
+    yield {
+        "data": "clusters in all",
+        "types": "",
+        **by_method["clusters"].sum().round().astype(int),
+    }
+    yield {"data": "mean ARI", "types": "", **by_method["ARI"].mean().map("{:.2f}".format)}

@@ -1,11 +1,14 @@
 """Timing and printing for the benchmarks."""
 
 import time
+import timeit
 from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
 Row = dict[str, object]
+#: OpenMP's and OpenBLAS's threads have gone to sleep after so many seconds.
+_PAUSE = 0.5
 
 
 def share(pvals: list[float]) -> str:
@@ -14,17 +17,17 @@ def share(pvals: list[float]) -> str:
 
 
 def median_seconds(*calls: Callable[[], object], repeats: int) -> list[float]:
-    """Warm each call up, then time them in turns, so that all meet the same machine.
+    """Time each call on its own: after a pause, and after one run to warm it up.
 
-    Without ``repeats``, the first run is timed: calls of minutes need no warming.
+    Threads spin for a while after their work, and would slow down whatever runs next. Without
+    ``repeats``, the first run is timed: calls of minutes need no warming.
     """
-    times = np.empty((repeats + 1, len(calls)))
-    for row in times:
-        for column, call in enumerate(calls):
-            start = time.perf_counter()
-            call()
-            row[column] = time.perf_counter() - start
-    return np.median(times[bool(repeats) :], axis=0).tolist()
+    medians = []
+    for call in calls:
+        time.sleep(_PAUSE)
+        times = timeit.repeat(call, "gc.enable()", repeat=repeats + 1, number=1)
+        medians.append(float(np.median(times[bool(repeats) :])))
+    return medians
 
 
 def print_table(title: str, rows: Iterable[Mapping[str, object]]) -> None:

@@ -4,6 +4,7 @@ Usage: python benchmarks/speed.py [--only PART ...]
 """
 
 import argparse
+import tracemalloc
 import warnings
 from collections.abc import Iterator
 from functools import partial
@@ -38,7 +39,7 @@ def counts_to_markers(adata: AnnData) -> None:
 
 def trace(rng: np.random.Generator) -> Iterator[Row]:
     """tl.kmeans and all pair tests, against scikit-learn's KMeans from the same cells."""
-    cases = [("2,000 x 500 noise, K = 5", rng.normal(size=(2000, 500)), 5, 20, "2")]
+    cases = [("2,000 x 500 noise, K = 5", rng.normal(size=(2000, 500)), 5, 20, "1.5")]
     for spread in (1, 3, 10):
         points = gaussian_groups(68_000, 20, 10, spread, rng)
         cases.append((f"68,000 x 20, K = 10, spread {spread}", points, 10, 300, "8"))
@@ -71,23 +72,28 @@ def final(rng: np.random.Generator) -> Iterator[Row]:
 
 
 def donors(rng: np.random.Generator) -> Iterator[Row]:
-    """Markers of 30 clusters in 100 donors and 20,000 genes, against scanpy's t-test."""
-    adata = count_data(60_000, 20_000, 30, rng)
+    """Markers of 100,000 cells in 30 clusters and 100 donors, against scanpy's t-test."""
+    adata = count_data(100_000, 20_000, 30, rng)
     scsel.tl.preprocess(adata, qc=False, n_pcs=50)
     adata.obs["donor"] = rng.integers(100, size=adata.n_obs)
     logged = AnnData(adata.layers["scsel"], adata.obs[["type"]].astype(str).astype("category"))
     peer = partial(sc.tl.rank_genes_groups, logged, "type", method="t-test")
-    ours = partial(scsel.tl.rank_genes_groups, adata, "type", batch_key="donor", replicates=True)
-    yield compared("60,000 cells, replicates", *median_seconds(ours, peer, repeats=2), "1")
+    for reference in ("rest", "nearest"):
+        ours = partial(
+            scsel.tl.rank_genes_groups, adata, "type", reference=reference, batch_key="donor"
+        )
+        row = compared(f"against the {reference}", *median_seconds(ours, peer, repeats=1), "1")
+        tracemalloc.start()
+        ours()
+        yield row | {"peak (GB)": f"{tracemalloc.get_traced_memory()[1] / 1e9:.2f}"}
+        tracemalloc.stop()
 
 
 def labels(rng: np.random.Generator) -> Iterator[Row]:
     """Labels made elsewhere in 100,000 x 50, against sc.tl.leiden on a graph that is there."""
-    merge = partial(scsel.tl.merge_clusters, groupby="label")
     tools = {
         "all pairs of 100 clusters": (100, partial(scsel.tl.test_clusters, key="label")),
-        "merging 40 clusters": (40, merge),
-        "the same, with shoulders": (40, partial(merge, evidence="shoulder")),
+        "assessing 40 clusters": (40, partial(scsel.tl.assess_clusters, groupby="label")),
     }
     graph = labelled(100_000, 20, 20, np.random.default_rng(1))
     sc.pp.neighbors(graph, use_rep="X_pca", transformer="sklearn")
@@ -149,8 +155,10 @@ def scaling(rng: np.random.Generator) -> Iterator[Row]:
     calls = [partial(counts_to_markers, AnnData(counts[:n])) for n in (200_000, 20_000)]
     yield compared("holdout, 20,000 to 200,000 cells", *median_seconds(*calls, repeats=3), "12")
     data = [labelled(n_cells, 20, 40, np.random.default_rng(1)) for n_cells in (10**6, 10**5)]
-    calls = [partial(scsel.tl.merge_clusters, adata, "label") for adata in data]
-    yield compared("merging, 100,000 to 1,000,000 cells", *median_seconds(*calls, repeats=3), "12")
+    calls = [partial(scsel.tl.assess_clusters, adata, "label") for adata in data]
+    yield compared(
+        "assessing, 100,000 to 1,000,000 cells", *median_seconds(*calls, repeats=3), "12"
+    )
 
 
 if __name__ == "__main__":

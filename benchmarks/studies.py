@@ -4,25 +4,34 @@ Usage: python benchmarks/studies.py DATA_DIR [--only PART ...]
 """
 
 import argparse
+import gzip
+import shutil
 import time
+import tracemalloc
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import redirect_stdout
 from functools import cache, partial
+from io import StringIO
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import anndata
 import dask.array
 import numpy as np
 import pandas as pd
+import scanpy as sc
 from anndata import AnnData
 from memory import status
 from real_data import embed, harmony, kmeans, leiden, prepared, read
 from report import Row, median_seconds, print_table
 from scipy import sparse
+from scipy.io import mmwrite
 from simulate import count_data
 from speed import compared
 
 import scsel
+from scsel.cli import main
 
 N_TYPES = 30
 N_GENES = 20_000
@@ -107,6 +116,86 @@ def conditions(data: Path) -> Iterator[Row]:
         }
 
 
+def _study(n_cells: int, n_samples: int) -> AnnData:
+    """Counts of 30 types. Each sample loses its own share of each gene."""
+    rng = np.random.default_rng(0)
+    counts = count_data(n_cells, N_GENES, N_TYPES, rng, depth=1500).X
+    samples = np.arange(n_cells) * n_samples // n_cells
+    kept = rng.uniform(0.6, 1, (n_samples, N_GENES))[
+        samples.repeat(np.diff(counts.indptr)), counts.indices
+    ]
+    counts.data = rng.binomial(counts.data.astype(int), kept).astype(np.float32)
+    counts.eliminate_zeros()
+    obs = pd.DataFrame({"sample": samples, "donor": samples // 2, "arm": samples % 2})
+    return AnnData(counts, obs.astype(str).astype("category").rename(index=str))
+
+
+def _usual(path: Path) -> None:
+    adata = sc.read_h5ad(path)
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    sc.pp.highly_variable_genes(adata, n_top_genes=2000)
+    sc.pp.pca(adata)
+    sc.pp.harmony_integrate(adata, "obs.sample", out="X_pca_harmony")
+    sc.pp.neighbors(adata, use_rep="X_pca_harmony")
+    sc.tl.leiden(adata, flavor="igraph", n_iterations=2)
+    sc.tl.umap(adata)
+    sc.tl.rank_genes_groups(adata, "leiden", method="t-test")
+
+
+def _ours(path: Path) -> None:
+    flags = "--batch-key sample --donor-key donor --condition-key arm --no-mito --force"
+    with redirect_stdout(StringIO()):
+        assert not main(f"refine {path} -o {path}.h5ad --report {path}.report {flags}".split())
+
+
+def command(_: Path) -> Iterator[Row]:
+    """From a file of counts to the report, against scanpy's steps with Harmony."""
+    with (
+        TemporaryDirectory() as folder,
+        anndata.settings.override(allow_write_nullable_strings=True),
+    ):
+        small, large = Path(folder, "small.h5ad"), Path(folder, "large.h5ad")
+        _study(9000, 8).write_h5ad(small)
+        _study(100_000, 120).write_h5ad(large)
+        for warm_up in (_ours, _usual):
+            warm_up(small)
+        times = median_seconds(partial(_ours, large), partial(_usual, large), repeats=0)
+    yield compared("100,000 cells of 120 samples", *times, "0.25")
+
+
+def _read_each(root: Path) -> None:
+    anndata.concat([sc.read_10x_mtx(own) for own in root.iterdir()], index_unique="-")
+
+
+def folders(_: Path) -> Iterator[Row]:
+    """Reading Cell Ranger's folders of 300 cells each, against scanpy's reader and concat."""
+    with TemporaryDirectory() as name:
+        first = Path(name, "first")
+        first.mkdir()
+        adata = _study(300, 1)
+        with gzip.open(first / "matrix.mtx.gz", "wb") as file:
+            mmwrite(file, adata.X.T.astype(int))
+        genes = "G" + adata.var_names
+        features = pd.DataFrame({"id": "ID" + genes, "name": genes, "kind": "Gene Expression"})
+        features.to_csv(first / "features.tsv.gz", sep="\t", header=False, index=False)
+        pd.Series("AAC" + adata.obs_names).to_csv(
+            first / "barcodes.tsv.gz", header=False, index=False
+        )
+        for n_folders in (30, 300):
+            root = Path(name, str(n_folders))
+            for number in range(n_folders):
+                shutil.copytree(first, root / f"S{number}")
+            times = median_seconds(partial(scsel.read, root), partial(_read_each, root), repeats=0)
+            tracemalloc.start()
+            counts = scsel.read(root).X
+            ratio = tracemalloc.get_traced_memory()[1] / (
+                counts.data.nbytes + counts.indices.nbytes
+            )
+            tracemalloc.stop()
+            yield compared(f"{n_folders} folders", *times, "1") | {"peak / matrix": f"{ratio:.2f}"}
+
+
 @cache
 def _models() -> tuple[sparse.csr_matrix, np.ndarray]:
     """The cells that a million repeat, and 100 rows of each type."""
@@ -124,19 +213,25 @@ def million(_: Path) -> Iterator[Row]:
 
     def make_chunk(block_id: tuple[int, int]) -> sparse.csr_matrix:
         reads.append(block_id)
-        return counts[rows[block_id[0] * CHUNK :][:CHUNK]]
+        chunk = counts[rows[block_id[0] * CHUNK :][:CHUNK]]
+        # Each cell loses some genes, so that none is a copy.
+        chunk.data *= np.random.default_rng(block_id).random(chunk.nnz, np.float32) < 0.7
+        chunk.eliminate_zeros()
+        return chunk
 
     n_chunks = adata.n_obs // CHUNK
     chunks = (CHUNK,) * n_chunks, (N_GENES,)
     values = dask.array.map_blocks(make_chunk, chunks=chunks, meta=counts[:0, :0], name="counts")
-    adata.obs["total_counts"] = np.asarray(counts.sum(axis=1)).ravel()[rows]
-    adata = AnnData(values, adata.obs, obsm=dict(adata.obsm))
+    adata = AnnData(values, adata.obs[["sample", "arm"]])
     with TemporaryDirectory() as folder:
         steps: dict[str, Callable[[], object]] = {
-            "refining": partial(refine, adata),
+            "preprocessing": partial(
+                scsel.tl.preprocess, adata, recipe="scanpy", batch_key="sample"
+            ),
+            "refining": partial(scsel.tl.refine_clusters, adata),
             "conditions": partial(scsel.tl.compare_conditions, adata, "refined", "arm"),
-            "markers": partial(scsel.tl.rank_genes_groups, adata, "refined"),
-            "report": partial(scsel.write_report, adata, folder),
+            "the map": partial(scsel.tl.umap, adata),
+            "markers and report": partial(scsel.write_report, adata, folder),
         }
         for step, call in steps.items():
             reads.clear()
@@ -148,7 +243,7 @@ def million(_: Path) -> Iterator[Row]:
                 "seconds": f"{time.perf_counter() - start:.0f}",
                 "reads": f"{len(reads) / n_chunks:.2f}",
                 "peak (GB)": f"{status('VmHWM') / 1e9:.1f}",
-                "clusters": adata.obs["refined"].nunique(),
+                "clusters": adata.obs["refined"].nunique() if "refined" in adata.obs else "",
                 "page (MB)": f"{result.stat().st_size / 1e6:.1f}"
                 if isinstance(result, Path)
                 else "",
@@ -156,7 +251,9 @@ def million(_: Path) -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (million, samples, verdicts, conditions)}
+    parts = {
+        part.__name__: part for part in (command, folders, million, samples, verdicts, conditions)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

@@ -1,22 +1,20 @@
 """How scsel warns."""
 
+import contextlib
 import functools
 import inspect
 import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import ParamSpec, TypeVar
 
 import numpy as np
 
-P = ParamSpec("P")
-R = TypeVar("R")
-
 BATCH_EFFECT = (
     "so a difference cannot be told from a batch effect. If the batches are not what sets them "
-    "apart, leave batch_key out, also when you refine or merge the labels."
+    "apart, pass batch_key=False, also when you refine the labels."
 )
 #: The most names in one list. The tables have them all.
 _MOST_NAMES = 10
@@ -29,18 +27,14 @@ class ScselWarning(UserWarning):
     """The result is valid, but part of it is missing or weaker than you may expect."""
 
 
-def records_warnings(tool: Callable[P, R]) -> Callable[P, R]:
-    """Let ``tool`` read the warnings that it has given so far, to store them with its result."""
-
-    @functools.wraps(tool)
-    def recording(*args: P.args, **kwargs: P.kwargs) -> R:
-        token = _RECORDED.set([])
-        try:
-            return tool(*args, **kwargs)
-        finally:
-            _RECORDED.reset(token)
-
-    return recording
+@contextmanager
+def recording(messages: list[str] | None = None) -> Iterator[None]:
+    """Keep the warnings of a block or a tool, to be stored with its result."""
+    token = _RECORDED.set([] if messages is None else messages)
+    try:
+        yield
+    finally:
+        _RECORDED.reset(token)
 
 
 def recorded_warnings() -> np.ndarray:
@@ -53,7 +47,8 @@ def warn(message: str) -> None:
     _RECORDED.get([]).append(message)
     frame = inspect.currentframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith((_PACKAGE, functools.__file__)):
+    ours = _PACKAGE, functools.__file__, contextlib.__file__
+    while frame is not None and frame.f_code.co_filename.startswith(ours):
         frame = frame.f_back
         level = level + 1
     warnings.warn(message, ScselWarning, stacklevel=level)
@@ -76,3 +71,16 @@ def with_new_names(message: str, names: Mapping[str, str]) -> str:
     """A stored message, with each cluster's name of then replaced by its present one."""
     pattern = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     return re.sub(f'"({pattern})"', lambda found: f'"{names.get(found[1], found[1])}"', message)
+
+
+def counted(number: int, noun: str) -> str:
+    """Such as "1 cell" or "2,700 cells"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Neither give nor record the warnings of a step that is only repeated."""
+    with recording(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", ScselWarning)
+        yield

@@ -2,7 +2,9 @@
 
 import contextlib
 import copy
+import html
 import json
+import re
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,6 +16,7 @@ import pytest
 import scanpy as sc
 from anndata import AnnData
 from scipy import sparse
+from scipy.io import mmwrite
 from sklearn.cluster import KMeans
 
 import scsel
@@ -36,6 +39,52 @@ def make_counts(n_cells=300, n_genes=120, n_types=3, seed=0):
     adata.var_names = [*(f"G{j}" for j in range(n_genes - 3)), "MT-CO1", "MT-ND1", "MT-CYB"]
     adata.obs["type"] = types
     return adata
+
+
+def make_study(rng, n_donors=4, *, paired=True, effect=4, n_cells=90):
+    """Three types. Treatment raises the genes 30 to 39 of type 0, and donors vary in all genes."""
+    samples = [(d if paired else 2 * d + c, c) for d in range(n_donors) for c in (0, 1)]
+    donor, treated = np.repeat(samples, n_cells, axis=0).T
+    types = rng.integers(3, size=len(donor))
+    rates = np.tile(rng.uniform(0.5, 4, 120), (len(donor), 1))
+    rates[np.arange(120) // 10 == types[:, None]] *= 5
+    rates *= rng.lognormal(0, 0.15, (donor.max() + 1, 120))[donor]
+    rates[(treated == 1) & (types == 0), 30:40] *= effect
+    obs = {"type": types, "donor": donor, "arm": np.array(["ctrl", "drug"])[treated]}
+    adata = AnnData(sparse.csr_matrix(rng.poisson(rates), dtype=np.float32), obs)
+    adata.obs["sample"] = adata.obs["arm"] + adata.obs["donor"].astype(str)
+    adata.var_names = [f"G{gene}" for gene in range(120)]
+    return adata
+
+
+BLOOD = {
+    "T cell": "CD3D CD3E CD3G CD2 TRAC LCK",
+    "B cell": "CD79A CD79B MS4A1 CD19 BANK1 PAX5",
+    "NK cell": "NKG7 GNLY KLRD1 KLRF1 PRF1 NCR1",
+}
+
+
+def make_blood(rng, n_cells=60):
+    """A paired study of the types of BLOOD, in which the drug raises ISG15 in T cells."""
+    adata = make_study(rng, n_cells=n_cells)
+    is_own = np.arange(18) // 6 == adata.obs[["type"]].to_numpy()
+    markers, others = rng.poisson(6 * is_own), rng.poisson(0.03, (adata.n_obs, 600))
+    names = [*adata.var_names, *" ".join(BLOOD.values()).split(), *(f"X{k}" for k in range(600))]
+    names[30] = "ISG15"
+    counts = sparse.hstack([adata.X, markers, others], "csr", np.float32)
+    return AnnData(counts, adata.obs, pd.DataFrame(index=names))
+
+
+def write_core(adata, folder, layout="{}/outs/filtered_feature_bc_matrix/"):
+    """Each sample as Cell Ranger writes it, with the same barcodes. Returns their sheet."""
+    for sample, rows in adata.obs.groupby("sample", observed=True).indices.items():
+        start = f"{folder}/{layout.format(sample)}"
+        Path(f"{start}matrix.mtx").parent.mkdir(parents=True, exist_ok=True)
+        mmwrite(f"{start}matrix.mtx", adata.X[rows].T.astype(int))
+        Path(f"{start}features.tsv").write_text("".join(f"id{n}\t{n}\n" for n in adata.var_names))
+        Path(f"{start}barcodes.tsv").write_text("".join(f"AAC{k}-1\n" for k in range(len(rows))))
+    sheet = adata.obs[["sample", "donor", "arm"]].drop_duplicates().reset_index(drop=True)
+    return sheet.rename(columns={"arm": "treatment"})
 
 
 def blobs(rng, n_cells, n_features, n_groups=3, spread=2.0):
@@ -149,3 +198,14 @@ def usual_notebook(adata, n_pcs=50):
     sc.pp.highly_variable_genes(adata, n_top_genes=2000)
     sc.pp.pca(adata, n_pcs)
     return adata
+
+
+def populations(adata, key):
+    """Each cell's population, by the verdicts on any labels."""
+    groups = scsel.get.clusters_df(adata, key).set_index("cluster")["group"]
+    return adata.obs[key].astype(str).map(groups).astype("category")
+
+
+def text_of(page):
+    content = re.sub(r"<(style|script)>.*?</\1>|<[^>]+>", " ", page.read_text("utf-8"), flags=re.S)
+    return " ".join(html.unescape(content).split())

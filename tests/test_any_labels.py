@@ -42,7 +42,7 @@ def test_markers_and_pairs_leave_scanpys_fields_alone(usual):
         top = genes["names"][genes["group"] == str(kind)][:10]
         assert set(top) == {f"G{10 * kind + j}" for j in range(10)}
     assert (get.agreement_df(usual, key="leiden")["agreement"] > 0.95).all()
-    del usual.uns["scsel_leiden"], usual.uns["rank_genes_groups"]
+    del usual.uns["scsel_study"], usual.uns["scsel_leiden"], usual.uns["rank_genes_groups"]
     assert_same(state(usual), before)
 
 
@@ -243,7 +243,7 @@ def test_labels_from_outside_the_embedding_are_named(usual, rng):
         ("X_scVI", "integrated"),
     ],
 )
-@pytest.mark.parametrize("tool", [tl.rank_genes_groups, tl.merge_clusters])
+@pytest.mark.parametrize("tool", [tl.rank_genes_groups, tl.refine_clusters])
 def test_misleading_embeddings_are_named(tool, name, match, usual):
     usual.obsm[name] = usual.obsm["X_unintegrated"] = usual.obsm["X_pca"]
     with pytest.warns(scsel.ScselWarning, match=match):
@@ -269,15 +269,6 @@ def test_scanpys_arguments(usual):
     tl.rank_genes_groups(usual, "leiden", mask_var="kept", corr_method="bonferroni", rng=3)
     table = get.rank_genes_groups_df(usual, "0").sort_values("names")
     np.testing.assert_allclose(table["pvals_adj"], 5 * by_gene(usual, "pvals", "0", "plain")[:5])
-
-    tl.leiden(usual, resolution=0.5, use_rep="X_pca", rng=2, key_added="ours")
-    tl.leiden(
-        usual, 0.5, use_rep="X_pca", random_state=2, flavor="igraph", n_iterations=2, directed=False
-    )
-    assert usual.obs["ours"].equals(usual.obs["scsel"])
-    refused(usual, lambda a: tl.leiden(a, restrict_to=("leiden", ["0"])), "Run sc.tl.leiden")
-    refused(usual, lambda a: tl.leiden(a, neighbors_key="n"), "own graph")
-    refused(usual, lambda a: tl.leiden(a, resolutoin=1), "Did you mean resolution")
 
 
 @pytest.mark.parametrize(

@@ -4,8 +4,19 @@ import numpy as np
 import pandas as pd
 import pytest
 from anndata import AnnData
-from samples import assert_same, by_gene, kmeans_labels, make_counts, quiet, refused, round_trip
-from scipy.stats import binomtest, kstest, t
+from samples import (
+    assert_same,
+    by_gene,
+    kmeans_labels,
+    logged,
+    make_counts,
+    make_study,
+    quiet,
+    refused,
+    round_trip,
+)
+from scipy import sparse
+from scipy.stats import binomtest, kstest, ttest_rel
 
 import scsel
 from scsel import get, pl, tl
@@ -62,7 +73,6 @@ def test_scores_are_the_regression_within_blocks(reference, rng):
     design = np.column_stack([is_own, blocks])
     inverse, within = np.linalg.pinv(design), np.eye(len(is_own)) - blocks @ np.linalg.pinv(blocks)
     nu, leverage = inverse[0], np.diag(design @ inverse)
-    weights = (nu * is_own) @ blocks
     for gene, values in enumerate(np.array(everyone.X).T):
         pooled = nu**2 @ blocks @ ((within @ values) ** 2 @ blocks / (blocks.sum(axis=0) - 1))
         sandwich = nu**2 @ ((values - design @ inverse @ values) ** 2 / (1 - leverage))
@@ -71,11 +81,12 @@ def test_scores_are_the_regression_within_blocks(reference, rng):
         assert error == pytest.approx(np.sqrt(max(pooled, sandwich)), rel=0.02)
         assert error**2 >= 0.9999 * pooled
         assert by_gene(adata, "differences", "0")[gene] == pytest.approx(nu @ values, rel=1e-5)
-        parts = (nu * values) @ blocks
-        between = ((parts - weights * parts.sum()) ** 2 / (1 - weights)).sum()
-        statistic = abs(parts.sum()) / np.sqrt(max(error**2, between))
-        expected = 2 * t.sf(statistic, 1 / (weights @ weights) - 1)
-        assert by_gene(adata, "pvals", "0")[gene] == pytest.approx(expected, rel=1e-5)
+        # Across donors, a gene must also pass a paired t-test of the donors' differences.
+        own, other = ((values * side) @ blocks / (side @ blocks) for side in (is_own, ~is_own))
+        paired = ttest_rel(own, other)
+        of_cells = by_gene(adata, "pvals", "0", "cells")[gene]
+        expected = max(paired.pvalue, of_cells) if paired.statistic * (nu @ values) > 0 else 1
+        assert by_gene(adata, "pvals", "0")[gene] == pytest.approx(expected, rel=1e-4)
 
     sides = [everyone.obs["k"] == "0", everyone.obs["donor"]]
     means, sizes = everyone.to_df().groupby(sides).mean(), everyone.to_df().groupby(sides).size()
@@ -111,14 +122,13 @@ def test_a_cluster_that_is_a_batch_gets_nan(direction, usual):
     table = get.rank_genes_groups_df(usual)
     assert table["pvals"].isna().equals(table["group"] == "2")
     assert table["logfoldchanges"].isna().equals(table["group"] == "2")
-    with pytest.warns(scsel.ScselWarning, match="batch effect"):
-        tl.merge_clusters(usual, "leiden", batch_key="batch")
-    assert usual.obs["leiden_merged"].nunique() == 3
-    assert get.splits_df(usual, key="leiden_merged")["pval"].isna().sum() == 1
+    with quiet():
+        tl.assess_clusters(usual, "leiden")
+    assert get.clusters_df(usual, "leiden")["verdict"][2] == "cannot be told from a batch"
+    assert get.splits_df(usual, key="leiden")["pval"].isna().sum() == 1
 
 
-@pytest.mark.parametrize("evidence", ["gap", "shoulder"])
-def test_shifts_and_scales_of_batches_make_no_clusters(evidence, rng):
+def test_shifts_and_scales_of_batches_make_no_clusters(rng):
     plain = within = 0
     for _ in range(20):
         batch = rng.integers(4, size=800)
@@ -126,10 +136,10 @@ def test_shifts_and_scales_of_batches_make_no_clusters(evidence, rng):
         points += rng.normal(0, 4, (4, 5))[batch]
         adata = AnnData(obs={"k": kmeans_labels(points, 6), "batch": batch}, obsm={"X_pca": points})
         with quiet():
-            tl.merge_clusters(adata, "k", evidence=evidence, key_added="plain")
-            tl.merge_clusters(adata, "k", evidence=evidence, batch_key="batch")
-        plain += adata.obs["plain"].nunique() > 1
-        within += get.splits_df(adata, key="k_merged")["significant"].any()
+            tl.assess_clusters(adata, "k")
+            plain += get.splits_df(adata, key="k")["significant"].any()
+            tl.assess_clusters(adata, "k", batch_key="batch")
+        within += get.splits_df(adata, key="k")["significant"].any()
     assert binomtest(within, 20, 0.05, "greater").pvalue > 1e-3
     assert plain > 15
 
@@ -137,9 +147,9 @@ def test_shifts_and_scales_of_batches_make_no_clusters(evidence, rng):
 def test_types_show_within_batches_that_hide_them(rng):
     adata = donors(rng, 20, 60, shift=2)
     adata.X = None
-    tl.merge_clusters(adata, "type", key_added="plain")
-    tl.merge_clusters(adata, "type", batch_key="donor")
-    assert (adata.obs["plain"].nunique(), adata.obs["type_merged"].nunique()) == (1, 2)
+    for batch_key, n_populations in ((False, 1), ("donor", 2)):
+        tl.assess_clusters(adata, "type", batch_key=batch_key)
+        assert get.clusters_df(adata, "type")["group"].nunique() == n_populations
     tl.test_clusters(adata, key="type", batch_key="donor", depth=None)
     assert adata.uns["scsel_type"]["pvals"].iloc[0, 1] < 1e-10
 
@@ -236,3 +246,19 @@ def test_four_donors_find_markers_by_sharing_variances(rng):
         false += int((by_gene(adata, "pvals", "1")[20:] < 0.01).sum())
     assert true > 300
     assert binomtest(false, 3600, 0.01, "greater").pvalue > 1e-3
+
+
+@pytest.mark.parametrize("n_donors", [4, 8])
+def test_one_donors_private_gene_is_no_marker_and_shared_ones_are(n_donors, rng):
+    adata = make_study(rng, n_donors, effect=1)
+    counts = adata.X.toarray()
+    counts[(adata.obs["type"] == 0) & (adata.obs["donor"] == 0), 60:80] *= 8
+    counts[adata.obs["type"] > 0, 0] = 0
+    adata = logged(AnnData(sparse.csr_matrix(counts), adata.obs, adata.var))
+    tl.rank_genes_groups(adata, "leiden", batch_key="sample", donor_key="donor")
+    table = get.rank_genes_groups_df(adata, "0", sort_by="specificity")
+    found = set(table.query("pvals_adj < 0.05 and scores > 0")["names"])
+    assert {f"G{k}" for k in range(10)} <= found
+    assert not found & {f"G{k}" for k in range(60, 80)}
+    assert table["names"][0] == "G0"  # which no other cell has
+    assert 5 < table["logfoldchanges"][0] < 16

@@ -60,7 +60,7 @@ def test_formats(name, source, counts, tmp_path, capsys):
 @pytest.mark.parametrize(
     ("options", "printed"),
     [
-        (["--holdout"], "top markers"),
+        (["--holdout"], "first markers"),
         (["--conditioning", "final", "--n-init", "3"], "pval_is_bound"),
     ],
 )
@@ -150,14 +150,14 @@ def test_without_k_the_real_clusters_and_their_markers_come_out(source, capsys):
     assert passed["leiden"].nunique() > 3
     assert adjusted_rand_score(passed["type"], passed["refined"]) > 0.99
     assert len(scsel.get.rank_genes_groups_df(result, pval_cutoff=1e-4, log2fc_min=1)) == 30
-    assert "top markers" in capsys.readouterr().out
+    assert "first markers" in capsys.readouterr().out
 
 
 def test_one_population_has_no_markers(tmp_path, capsys):
     make_counts(n_types=1).write_h5ad(tmp_path / "in.h5ad")
     assert path(tmp_path / "in.h5ad").obs["refined"].nunique() == 1
     printed = capsys.readouterr()
-    assert ("no markers" in printed.out, printed.err) == (True, "")
+    assert ("no markers" in printed.out, printed.err.count("warning")) == (True, 1)  # of names
 
 
 def test_own_labels_donors_and_a_report(tmp_path):
@@ -247,7 +247,7 @@ def test_a_finished_result_is_not_lost(source, tmp_path, monkeypatch, capsys):
 
     (tmp_path / "spare").mkdir()
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "spare"))
-    monkeypatch.setattr(scsel.tl, "rank_genes_groups", fail)
+    monkeypatch.setattr("scsel.cli.pipeline.run_jobs", fail)
     assert run(source, tmp_path / "out.h5ad", "--holdout") == 1
     (spare,) = (tmp_path / "spare").rglob("out.h5ad")
     assert str(spare) in capsys.readouterr().err
@@ -285,7 +285,7 @@ def test_a_full_disk_gives_one_line_and_leaves_no_draft(source, tmp_path):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 @pytest.mark.parametrize(
-    "step", ["scsel.cli.draft.Draft.truncate", "scsel.report.page.write_cells"]
+    "step", ["scsel.cli.draft.Draft.truncate", "scsel.report.page.write_tables"]
 )
 def test_a_signal_stops_the_run_and_leaves_no_draft(number, step, source, tmp_path, monkeypatch):
     monkeypatch.setattr(step, lambda *_: signal.raise_signal(number))

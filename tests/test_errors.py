@@ -105,7 +105,6 @@ def test_a_cluster_of_one_cell(rng):
 
 def test_missing_steps(counts):
     refused(counts, lambda adata: tl.kmeans(adata, 3), "tl.preprocess")
-    refused(counts, tl.leiden, "tl.preprocess")
     refused(counts, tl.umap, "tl.preprocess")
     tl.preprocess(counts)
     for call in (tl.test_clusters, tl.rank_genes_groups, get.cluster_tests_df, pl.umap):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
-from samples import logged, make_counts, quiet, round_trip
+from samples import logged, make_counts, make_study, quiet, round_trip, write_core
 
 import scsel
 from scsel import get, pl, tl
@@ -16,6 +16,9 @@ from scsel.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = {p.name: p.read_text("utf-8") for p in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+
+
+SHORT = ("names", "study")
 
 
 def blocks(page, language):
@@ -39,24 +42,35 @@ def test_these_are_all_pages_with_examples():
     found = {page for page in PAGES if blocks(page, "(?:py|python|sh|bash|console)")}
     assert found == {
         f"{page}.md"
-        for page in ("README", "choosing", "cli", "conditions", "fields", "input", "verdicts")
+        for page in (
+            "README",
+            "choosing",
+            "cli",
+            "conditions",
+            "fields",
+            "input",
+            "verdicts",
+            *SHORT,
+        )
     }
 
 
 def test_readme(adata, capsys):
     names = {"adata": adata}
     for block in blocks("README.md", "python"):
-        exec(block, names)
-    assert adata.uns["rank_genes_groups"]["params"]["groupby"] == "refined"
+        with quiet():  # of genes that give no names
+            exec(block, names)
+    assert adata.uns["rank_genes_groups"]["params"]["groupby"] == "refined_type"
     assert Path("report/index.html").exists()
     assert "pval_naive" in capsys.readouterr().out
 
 
 def test_choosing(adata):
     names = {"scsel": scsel, "tl": tl, "get": get, "pl": pl, "adata": adata}
-    names |= {"counts": make_counts(), "cells": adata[adata.obs["type"] == 0].copy()}
+    names["counts"] = make_counts()
     (path,) = blocks("choosing.md", "python")
-    exec(path, names)
+    with quiet():  # of genes that give no names
+        exec(path, names)
     calls = re.findall(r"\? \| `(.*?)`", PAGES["choosing.md"])
     assert len(calls) > 5
     for call in calls:
@@ -80,8 +94,20 @@ def test_commands(line, adata, tmp_path):
     for name in ("annotated", "study"):
         round_trip(adata, tmp_path / f"{name}.h5ad")
     words = shlex.split(line)
+    if "core/" in words:
+        Path("study.h5ad").unlink()
+        write_core(make_study(np.random.default_rng(0)), "core").to_excel("sheet.xlsx", index=False)
+        words.append("--no-umap")
     assert main(words[1:]) == 0
     assert Path(words[words.index("-o") + 1]).exists()
+
+
+@pytest.mark.parametrize("page", SHORT)
+def test_short_pages(page, adata):
+    tl.refine_clusters(adata, "leiden")
+    with quiet():
+        exec(*blocks(f"{page}.md", "python"), {"scsel": scsel, "adata": adata})
+    assert adata.uns["rank_genes_groups"]["params"]["groupby"].endswith("_type")
 
 
 def test_verdicts(adata):

@@ -9,6 +9,7 @@ from samples import assert_same, kmeans_labels, quiet, round_trip
 
 import scsel
 from scsel import get, pl, tl
+from scsel._store.tree import ASSESSED
 from scsel.cli import main
 
 
@@ -36,21 +37,17 @@ def test_a_ranking_follows_swapped_names(reference, usual, tmp_path):
 
 
 def test_a_tree_follows_its_given_clusters_or_warns(usual):
-    tl.merge_clusters(usual, "leiden")
     tl.refine_clusters(usual, "leiden")
     rename(usual, "leiden", ["x", "y", "z"])
-    root = get.splits_df(usual, key="leiden_merged").iloc[0]
-    assert root["n_a"] == usual.obs["leiden"].isin(root["side_a"].split("+")).sum() > 0
     assert sorted(get.clusters_df(usual)["came_from"]) == ["x", "y", "z"]
     usual.obs["leiden"] = kmeans_labels(usual.obsm["X_pca"], 5)
     with pytest.warns(scsel.ScselWarning, match="'leiden'.*changed"):
-        get.splits_df(usual, key="leiden_merged")
+        get.splits_df(usual)
 
 
 @pytest.mark.parametrize(
     ("tool", "column"),
     [
-        (tl.merge_clusters, "leiden_merged"),
         (tl.refine_clusters, "refined"),
         (tl.refine_clusters, "refined_group"),
     ],
@@ -75,10 +72,10 @@ def test_there_is_one_copy_of_labels_and_it_is_not_the_users(usual):
     assert set(usual.obs["k_groups"]) == {"myeloid", "lymphoid"}
 
 
-def test_a_ranking_takes_over_the_settings_of_merging(usual):
+def test_a_ranking_takes_over_the_settings_of_refining(usual):
     usual.obsm["X_lsi"], usual.obs["donor"] = usual.obsm["X_pca"][:, :5], np.arange(300) % 2
-    tl.merge_clusters(usual, "leiden", use_rep="X_lsi", batch_key="donor")
-    tl.rank_genes_groups(usual, "leiden_merged")
+    tl.refine_clusters(usual, "leiden", use_rep="X_lsi", batch_key="donor")
+    tl.rank_genes_groups(usual, "refined_group")
     params = usual.uns["rank_genes_groups"]["params"]
     assert (params["use_rep"], list(params["batch_key"])) == ("X_lsi", ["donor"])
 
@@ -142,7 +139,7 @@ def test_every_result_stores_its_seed(rng, usual, tmp_path):
         return [
             adata.uns["scsel"]["params"],
             adata.uns["scsel_leiden"]["tests"]["params"],
-            adata.uns["scsel_leiden_merged"]["tree"]["params"],
+            adata.uns["scsel_leiden"][ASSESSED]["params"],
             adata.uns["scsel_refined"]["tree"]["params"],
             adata.uns["rank_genes_groups"]["params"],
         ]
@@ -150,7 +147,7 @@ def test_every_result_stores_its_seed(rng, usual, tmp_path):
     def run(adata, rngs):
         tl.kmeans(adata, 3, use_rep="X_pca", holdout=True, rng=rngs[0])
         tl.test_clusters(adata, key="leiden", rng=rngs[1])
-        tl.merge_clusters(adata, "leiden", rng=rngs[2])
+        tl.assess_clusters(adata, "leiden", rng=rngs[2])
         tl.refine_clusters(adata, "leiden", rng=rngs[3])
         tl.rank_genes_groups(adata, "leiden", rng=rngs[4])
         return round_trip(adata, tmp_path / "x.h5ad")

@@ -9,8 +9,8 @@ from samples import assert_same, by_gene, logged, make_counts, quiet, refused, r
 
 import scsel
 from scsel import get, pl, tl
-from scsel._input.features import gene_mask
-from scsel._input.mitochondria import find_mito
+from scsel._data.features import gene_mask
+from scsel._data.mitochondria import find_mito
 
 
 @pytest.fixture
@@ -30,14 +30,15 @@ def test_samples_that_were_preprocessed_apart(options, is_old):
         del parts[0].obs["scsel_run"]
     joined = anndata.concat(parts, index_unique="-", **options)
     for tool in (
-        tl.leiden,
         tl.umap,
         lambda a: tl.kmeans(a, 3),
-        lambda a: tl.merge_clusters(a, "type"),
+        lambda a: tl.refine_clusters(a, "type"),
     ):
         refused(joined, tool, "one by one.*preprocess again")
     joined.obsm["X_pca"] = joined.X[:, :30].toarray()
-    refused(joined, lambda adata: tl.rank_genes_groups(adata, "type"), "layers.*preprocess again")
+    refused(
+        joined, lambda adata: tl.rank_genes_groups(adata, "type"), "one by one.*preprocess again"
+    )
     tl.selective_kmeans(joined, 3)
 
 
@@ -52,7 +53,7 @@ def test_parts_of_one_run_can_be_joined_again(counts):
 def test_stacked_pcas_are_named():
     joined = anndata.concat([logged(make_counts(seed=seed)) for seed in (0, 1)], index_unique="-")
     with pytest.warns(scsel.ScselWarning, match="run the PCA again"):
-        tl.merge_clusters(joined, "type")
+        tl.refine_clusters(joined, "type")
 
 
 def test_clustering_again_retires_the_ranking(ranked):
@@ -202,8 +203,8 @@ def test_scanpys_steps_after_cells_failed_qc(ranked):
         passed, restrict_to=("scsel", ["a"]), key_added="sub", flavor="igraph", n_iterations=2
     )
     with quiet():
-        tl.merge_clusters(passed, "sub")
-    assert passed.obs["sub_merged"].nunique() == 3
+        tl.refine_clusters(passed, "sub", split=False)
+    assert passed.obs["refined_group"].nunique() == 3
 
     subset = ranked[ranked.obs["scsel"] == "a"].copy()
     tl.kmeans(subset, 2, holdout=True)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from anndata import AnnData
-from samples import blobs, by_gene, clustered, labels_of, make_counts, quiet
+from samples import blobs, clustered, labels_of
 from scipy.special import log_softmax, logsumexp
 from scipy.stats import chi
 from sklearn.metrics import adjusted_rand_score
@@ -92,14 +92,10 @@ def test_labels_follow_the_softmax(rng):
     assert count_training(10**6) == 50_000
 
 
-@pytest.mark.parametrize("method", ["kmeans", "leiden"])
-def test_held_out_cells_do_not_move_the_centroids(method, rng):
+def test_held_out_cells_do_not_move_the_centroids(rng):
     def cluster(points):
         adata = AnnData(points)
-        if method == "leiden":
-            scsel.tl.leiden(adata, use_rep="X", resolution=0.3)
-        else:
-            scsel.tl.kmeans(adata, 3, use_rep="X", holdout=True)
+        scsel.tl.kmeans(adata, 3, use_rep="X", holdout=True)
         return adata
 
     first = cluster(blobs(rng, 300, 60, spread=1))
@@ -113,17 +109,6 @@ def test_init_cells_are_clustered_and_name_the_labels(rng):
     adata = clustered(blobs(rng, 90, 4, spread=8), 3, holdout=True, init=[5, 3, 4])
     assert labels_of(adata)[[5, 3, 4]].tolist() == [0, 1, 2]
     assert not adata.obs["scsel_holdout"].iloc[[5, 3, 4]].any()
-
-
-def test_leiden_with_one_cluster_has_nothing_to_test():
-    adata = scsel.tl.preprocess(make_counts(n_types=1), copy=True)
-    scsel.tl.leiden(adata, resolution=1e-4)
-    with pytest.warns(scsel.ScselWarning, match="one cluster"):
-        scsel.tl.test_clusters(adata)
-    assert scsel.get.cluster_tests_df(adata).empty
-    with quiet():
-        scsel.tl.rank_genes_groups(adata)
-    assert np.isnan(by_gene(adata, "pvals", "0")).all()
 
 
 def test_pvalues_do_not_depend_on_the_unit(rng):

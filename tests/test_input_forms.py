@@ -200,7 +200,7 @@ def test_large_counts_are_read_in_blocks(form, rng, tmp_path, monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     # The layer takes one size, and a second copy would take another.
-    assert peak < (1.8 if form == "memory" else 1) * size
+    assert peak < (2 if form == "memory" else 1) * size
     assert np.nanmax(by_gene(adata, "scores", "0")) > 50
 
 

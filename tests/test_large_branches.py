@@ -14,11 +14,10 @@ from scsel.core.preprocessing import neighbours
 
 #: These only divide the work, so they may change no result.
 DIVIDING = {
-    "_input.chunks.BLOCK_ROWS": 16,
-    "_input.chunks._DENSE_VALUES": 1000,
-    "_input.chunks._BAND_ROWS": 70,
-    "_input.matrix._COLUMNS_PER_READ": 13,  # ten reads of 120 genes, the last one short
-    "core.markers.estimates._MOST_SUMS": 10_000,
+    "_data.chunks.SLAB_ROWS": 16,
+    "_data.chunks._DENSE_VALUES": 1000,
+    "_data.chunks._BAND_ROWS": 70,
+    "_data.matrix._COLUMNS_PER_READ": 13,  # ten reads of 120 genes, the last one short
     "core.markers.covariances._CHUNK": 50,
     "core.pairs.results._KEPT": 1,
     "core.pairs.all_directions._KEPT": 1,
@@ -102,6 +101,8 @@ def test_approximate_neighbours(patch_cells, least_recall, rng, monkeypatch):
 
 def test_a_map_of_many_cells_keeps_the_types_apart(usual, monkeypatch):
     monkeypatch.setattr("scsel.tl._umap._MANY_CELLS", 100)
+    monkeypatch.setattr("scsel.tl._umap._SKETCH_CELLS", 150)
+    monkeypatch.setattr("scsel.core.preprocessing.sketch._LEAST_CELLS", 10)
     tl.umap(usual)
     nearest = NearestNeighbors(n_neighbors=1).fit(usual.obsm["X_umap"]).kneighbors()[1][:, 0]
     types = usual.obs["type"].to_numpy()

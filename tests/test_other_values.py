@@ -21,7 +21,7 @@ def smoothed(adata, n_steps):
     [
         tl.rank_genes_groups,
         tl.refine_clusters,
-        tl.merge_clusters,
+        tl.assess_clusters,
         lambda adata, key: tl.test_clusters(adata, key=key),
     ],
 )
@@ -45,7 +45,7 @@ def test_an_imputed_layer_is_named_only_if_it_is_tested():
 def test_measured_data_do_not_look_smoothed(data_dir):
     import anndata
 
-    from scsel._input.smoothing import warn_if_x_is_smoothed
+    from scsel._data.smoothing import warn_if_x_is_smoothed
 
     for name in ("pollen_lines", "deng_embryos", "kolodziejczyk_mesc", "cerebellum"):
         adata = anndata.read_h5ad(data_dir / f"{name}.h5ad")[:200].copy()
@@ -81,8 +81,8 @@ def test_a_modality_without_genes_is_analysed_like_genes(kind, counts):
     for adata in (counts, other):
         tl.preprocess(adata)
         adata.obs["k"] = kmeans_labels(adata.obsm["X_scsel"], 3)
-        tl.merge_clusters(adata, "k")
-        tl.rank_genes_groups(adata, "k_merged")
+        tl.refine_clusters(adata, "k")
+        tl.rank_genes_groups(adata, "refined")
     assert get.rank_genes_groups_df(other).equals(get.rank_genes_groups_df(counts))
 
 

@@ -25,6 +25,8 @@ def test_the_core_knows_nothing_of_anndata():
     for path in (Path(scsel.__file__).parent / "core").glob("*/*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.level not in (1, 2):
+                if node.module == "_version":  # which names the kernels' cache
+                    continue
                 imported.add("scsel" if node.level else node.module.split(".")[0])
             elif isinstance(node, ast.Import):
                 imported |= {alias.name.split(".")[0] for alias in node.names}
@@ -37,7 +39,8 @@ def test_randomness_comes_from_rng_alone(counts):
     scsel.tl.preprocess(counts)
     masks = []
     for seed in (1, 1, 2):
-        scsel.tl.leiden(counts, rng=seed, resolution=2)
+        scsel.tl.kmeans(counts, 5, holdout=True, rng=seed)
+        scsel.tl.refine_clusters(counts, rng=seed)
         masks.append(counts.obs[["scsel", "scsel_holdout"]].astype(str))
     assert masks[0].equals(masks[1])
     assert not masks[0].equals(masks[2])
@@ -86,10 +89,10 @@ for options in ({"conditioning": "final", "n_init": 2, "budget": 1}, {}, {"holdo
     pvals += list(scsel.get.cluster_tests_df(adata)["pval"])
     pvals += list(adata.uns["rank_genes_groups"]["pvals"]["1"])
 adata.obs["half"] = np.arange(90) % 2
-scsel.tl.merge_clusters(adata, "type", evidence="shoulder", batch_key="half")
+scsel.tl.assess_clusters(adata, "type", batch_key="half")
 scsel.tl.test_clusters(adata, key="type")
 scsel.tl.rank_genes_groups(adata, "type", batch_key="half")
-pvals += list(scsel.get.splits_df(adata, key="type_merged")["pval"])
+pvals += list(scsel.get.splits_df(adata, key="type")["pval"])
 pvals += list(scsel.get.cluster_tests_df(adata, key="type")["pval"])
 print(*pvals)
 """

@@ -14,7 +14,7 @@ from scipy.io import mmwrite
 from test_readers import CELLS, COUNTS, GENES, TABLE, assert_read
 
 import scsel
-from scsel._input.features import gene_mask
+from scsel._data.features import gene_mask
 
 
 def write_lines(path, lines):

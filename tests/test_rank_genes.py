@@ -9,7 +9,7 @@ from samples import assert_same, blobs, by_gene, clustered, quiet
 from scipy.stats import false_discovery_control
 
 import scsel
-from scsel._input import chunks
+from scsel._data import chunks
 
 
 @pytest.fixture
@@ -47,7 +47,11 @@ def test_fold_changes_and_shares_match_scanpy(base, reference, held):
     ours, theirs = (adata.uns["rank_genes_groups"] for adata in (held, logs))
     assert ours["names"].dtype.names == theirs["names"].dtype.names
     changes = [by_gene(adata, "logfoldchanges", "0") for adata in (held, logs)]
-    np.testing.assert_allclose(*changes, atol=1e-4)
+    # A fold change never contradicts the test, which compares cells of like depth.
+    agrees = changes[1] * by_gene(held, "scores", "0") > 0
+    np.testing.assert_allclose(changes[0][agrees], changes[1][agrees], atol=1e-4)
+    assert agrees.mean() > 0.9
+    assert (changes[0] * by_gene(held, "scores", "0") >= 0).all()
     for name in {"pts", "pts_rest"} & set(theirs):
         np.testing.assert_allclose(ours[name][theirs[name].columns], theirs[name])
 
@@ -70,7 +74,7 @@ def test_options(held):
 
 def test_small_blocks_of_rows_agree_with_one(held, monkeypatch):
     scsel.tl.rank_genes_groups(held, reference="1", key_added="one")
-    monkeypatch.setattr(chunks, "BLOCK_ROWS", 7)
+    monkeypatch.setattr(chunks, "SLAB_ROWS", 7)
     scsel.tl.rank_genes_groups(held, reference="1", key_added="two")
     for field in ("pvals", "logfoldchanges"):
         np.testing.assert_allclose(*(by_gene(held, field, "0", k) for k in ("one", "two")), 1e-6)
@@ -153,7 +157,7 @@ def test_the_usual_notebook_tests_raw(counts):
     counts.raw = counts
     counts = counts[:, 10:70].copy()
     sc.pp.pca(counts, n_comps=10)
-    scsel.tl.leiden(counts, use_rep="X_pca", key_added="leiden", resolution=0.5)
+    scsel.tl.kmeans(counts, 3, use_rep="X_pca", key_added="leiden", holdout=True)
     scsel.tl.rank_genes_groups(counts, "leiden")
     assert counts.uns["rank_genes_groups"]["params"]["use_raw"]
     assert "G0" in set(sc.get.rank_genes_groups_df(counts, None, pval_cutoff=1e-6)["names"])

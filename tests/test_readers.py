@@ -172,9 +172,9 @@ def test_several_samples_or_genomes(tmp_path):
     for factor, name in enumerate(("hg19", "mm10"), 1):
         write_folder(tmp_path / "geo", [f"GSM_{name}_{n}" for n in PLAIN], matrix=factor * COUNTS.T)
         write_folder(tmp_path / "filtered_gene_bc_matrices" / name, PLAIN, matrix=factor * COUNTS.T)
-    for path in (tmp_path, tmp_path / "geo"):
-        with pytest.raises(ValueError, match="several matrices"):
-            read(path)
+    with pytest.raises(ValueError, match="several"):
+        read(tmp_path / "filtered_gene_bc_matrices")
+    assert read(tmp_path / "geo").obs["sample"].nunique() == 2
     assert_read(tmp_path, "mm10", counts=2 * COUNTS)
     assert_read(tmp_path / "geo/GSM_mm10_matrix.mtx", counts=2 * COUNTS)
     write_folder(tmp_path / "both", PLAIN, row="id{0}\tmm10_{1}")

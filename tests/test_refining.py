@@ -51,7 +51,7 @@ def apart(rng, sizes, distance=8, n_dimensions=10):
 
 def two_clusters(points, labels, batches, rng):
     clustering = Clustering(embedded(points, batches), labels, 2)
-    folds = clustering.embedding.deal(labels, rng)
+    folds = clustering.deal(rng)
     return clustering.leaves(folds).clusters[:2], folds
 
 
@@ -245,7 +245,7 @@ def test_copies_stay_with_their_cluster(rng):
     rows = np.r_[np.arange(400), np.zeros(30, int), 399]
     with pytest.warns(scsel.ScselWarning, match="copies"):
         adata = refined(points[rows], np.r_[types, np.full(30, 2), 0])
-    assert adata.obs["refined"].tolist() == ["A"] * 200 + ["B"] * 200 + ["A"] * 31
+    assert adata.obs["refined"].tolist() == ["A"] * 200 + ["B"] * 200 + ["A"] * 30 + ["B"]
 
 
 @pytest.mark.parametrize("labels", [None, np.zeros(1200, int)])
@@ -337,12 +337,12 @@ def test_all_tools_take_the_refined_labels(usual):
     copied = tl.refine_clusters(usual, "leiden", copy=True)
     assert_same(state(usual), before)
     assert copied.obs["leiden"].equals(usual.obs["leiden"])
+    table = get.clusters_df(copied)
     for key in ("refined", "refined_group"):
         tl.test_clusters(copied, key=key)
         tl.rank_genes_groups(copied, key)
-        tl.merge_clusters(copied, key)
+        tl.assess_clusters(copied, key)
         assert len(get.rank_genes_groups_df(copied, pval_cutoff=1e-4, log2fc_min=1)) == 30
-    table = get.clusters_df(copied)
     tl.refine_clusters(copied, "leiden")
     assert_same(get.clusters_df(copied), table)
 

@@ -9,22 +9,19 @@ from samples import DATA
 from scsel.cli.options import make_parser
 
 RELEASED = json.loads((DATA / "released.json").read_text())
+REQUIRED = "<class 'inspect._empty'>"
 #: Each is in docs/upgrading.md.
-NEW_DEFAULTS = {
-    "tl.rank_genes_groups": {"replicates", "cross_fit"},
-    "tl.preprocess": {"n_top_genes", "n_pcs"},
-    "pl.umap": {"key"},
-}
+GONE = {"tl.leiden", "tl.merge_clusters"}
 
 
-@pytest.mark.parametrize("function", RELEASED)
+@pytest.mark.parametrize("function", sorted(RELEASED.keys() - GONE))
 def test_signature(function):
     then, now = RELEASED[function], released.signatures()[function]
     positional = [p for p in then if p[1] == "POSITIONAL_OR_KEYWORD"]
-    assert now[: len(positional)] == positional
+    assert [p[:2] for p in now[: len(positional)]] == [p[:2] for p in positional]
     defaults = {name: default for name, _, default in now}
-    changed = {name for name, _, default in then if defaults[name] != default}
-    assert changed == NEW_DEFAULTS.get(function, set())
+    changed = {name for name, _, default in then if default not in (defaults[name], REQUIRED)}
+    assert not changed
     added = [p for p in now if p[0] not in {name for name, _, _ in then}]
     assert all("_empty" not in default or kind == "VAR_KEYWORD" for _, kind, default in added)
 

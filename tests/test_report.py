@@ -1,6 +1,5 @@
 """``scsel refine`` and ``write_report``: what the page says, and what it leaves alone."""
 
-import html
 import re
 from datetime import date
 
@@ -9,18 +8,22 @@ import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
-from samples import assert_same, kmeans_labels, logged, make_counts, quiet, round_trip, state
+from samples import (
+    assert_same,
+    kmeans_labels,
+    logged,
+    make_counts,
+    quiet,
+    round_trip,
+    state,
+    text_of,
+)
 from scipy import sparse
 from sklearn.metrics import adjusted_rand_score
 
 import scsel
 from scsel import get, tl, write_report
 from scsel.cli import main
-
-
-def text_of(page):
-    content = re.sub(r"<(style|script)>.*?</\1>|<[^>]+>", " ", page.read_text("utf-8"), flags=re.S)
-    return " ".join(html.unescape(content).split())
 
 
 def refine(adata, folder, *options):
@@ -75,7 +78,9 @@ def test_stored_markers_and_warnings_are_used_under_the_present_names(usual, tmp
         text = text_of(write_report(usual, tmp_path))
     assert "Report as types: T, B and NK." in text
     assert text.count("looks integrated") == 1
-    expected = get.rank_genes_groups_df(usual, key="mine", pval_cutoff=0.05).query("scores > 0")
+    expected = get.rank_genes_groups_df(
+        usual, key="mine", pval_cutoff=0.05, sort_by="specificity"
+    ).query("scores > 0")
     assert_same(
         *(
             t[["group", "names"]].reset_index(drop=True)
@@ -202,7 +207,7 @@ def test_from_a_files_own_labels_and_embedding(layout, usual, counts, tmp_path, 
     if layout in ("scaled", "counts"):
         usual.X = sc.pp.scale(usual.X.toarray()) if layout == "scaled" else counts.X
     result = refine(usual, tmp_path, "--groupby", "leiden")
-    assert not capsys.readouterr().err
+    assert capsys.readouterr().err.count("warning") == 1  # that the genes give no names
     assert set(result.obs["refined"]) == {"mine"}
     assert result.obs["refined_new"].tolist() == expected.obs["refined"].tolist()
     ours, theirs = (get.rank_genes_groups_df(own, "A")[:10] for own in (result, expected))
@@ -242,7 +247,7 @@ def test_blood_keeps_its_rare_types_with_their_markers(data_dir, tmp_path):
     kept = {name for name, score in f1.items() if score >= 0.7}
     assert len(kept) >= 7
     text = text_of(tmp_path / "r/index.html")
-    markers = pd.read_csv(tmp_path / "r/markers.csv").groupby("group").head(20)
+    markers = pd.read_csv(tmp_path / "r/markers_clusters.csv").groupby("group").head(20)
     for name, genes in (("Dendritic", {"FCER1A"}), ("Megakaryocytes", {"PPBP", "PF4"})):
         assert name in kept
         assert genes <= set(markers["names"][markers["group"] == table[name].idxmax()])

@@ -38,12 +38,6 @@ def test_counterparts_are_joined_and_a_type_of_one_sample_stays(groupby, rng):
     assert set(table["verdict"]) == {"distinct"}
 
 
-def test_merging_joins_counterparts_too(rng):
-    adata = in_samples(rng, [[200, 100, 60], [100, 200, 60]])
-    tl.merge_clusters(adata, "k", batch_key="donor")
-    assert agreement(adata, "k_merged") == 1
-
-
 def test_types_of_different_samples_are_not_joined(rng):
     adata = in_samples(rng, [[150, 150, 100, 0], [150, 150, 0, 100]])
     with quiet():
@@ -112,7 +106,7 @@ def test_blood_types_span_both_conditions_with_their_own_markers(data_dir, tmp_p
     line = ["refine", str(data_dir / "studies/kang_4donors.h5ad"), "-o", str(tmp_path / "x.h5ad")]
     assert main([*line, "--batch-key", "sample", "--donor-key", "donor", "--no-mito"]) == 0
     adata = anndata.read_h5ad(tmp_path / "x.h5ad")
-    homes = adata.obs.groupby(["truth", "condition"], observed=True)["refined"].agg(
+    homes = adata.obs.groupby(["truth", "condition"], observed=True)["refined_type"].agg(
         lambda own: own.mode()[0]
     )
     known = {

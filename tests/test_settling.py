@@ -8,10 +8,10 @@ from scipy.stats import multivariate_t
 from test_refining import apart, refined
 
 from scsel import get
+from scsel._steps.origins import count_origins
 from scsel.core.numerics.workers import Workers
 from scsel.core.refining import settling
 from scsel.core.separation.clustering import Clustering
-from scsel.tl._origins import count_origins
 
 
 def settled(points, labels, batches=None, n_threads=1):

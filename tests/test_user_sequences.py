@@ -10,7 +10,7 @@ from samples import kmeans_labels, logged, make_counts, quiet, round_trip
 import scsel
 from scsel import get, pl, tl
 
-COLUMNS = ("leiden", "leiden_merged", "refined", "refined_group", "scsel")
+COLUMNS = ("leiden", "refined", "refined_group", "scsel")
 
 
 def clusters(adata, column):
@@ -67,10 +67,6 @@ class Analysis:
     def save_and_load(self):
         self.adata = round_trip(self.adata, self.folder / "x.h5ad")
 
-    def merge(self):
-        tl.merge_clusters(self.adata, "leiden", rng=self.rng)
-        self.note("splits", lambda: splits(self.adata))
-
     def refine(self):
         tl.refine_clusters(self.adata, "leiden", split=False, rng=self.rng)
         self.note("verdicts", lambda: verdicts(self.adata))
@@ -89,22 +85,19 @@ class Analysis:
     def note(self, name, reader):
         self.facts[name] = reader, reader()
 
-    def check(self):
-        """The number of readers that answered without a warning."""
-        n_answers = 0
-        for name, (reader, expected) in self.facts.items():
+    def check(self, may_object):
+        """Each reader says what it said then. Only after a real change may it warn, or refuse."""
+        for name, (reader, expected) in list(self.facts.items()):
             try:
                 with warnings.catch_warnings():
                     warnings.simplefilter("error", scsel.ScselWarning)
                     found = reader()
-            except scsel.ScselWarning:
-                continue
-            except ValueError as error:
-                assert "Run scsel.tl" in str(error)  # noqa: PT017
-                continue
-            np.testing.assert_equal(found, expected, err_msg=name)
-            n_answers += 1
-        return n_answers
+            except (scsel.ScselWarning, ValueError):
+                if not may_object:
+                    raise
+                del self.facts[name]
+            else:
+                np.testing.assert_equal(found, expected, err_msg=name)
 
 
 def markers(adata, column):
@@ -124,11 +117,6 @@ def pairs(adata, column):
     return {frozenset((cells[r.cluster_a], cells[r.cluster_b])): r.pval for r in table.itertuples()}
 
 
-def splits(adata):
-    table, cells = get.splits_df(adata, key="leiden_merged"), clusters(adata, "leiden")
-    return [({cells[name] for name in r.side_a.split("+")}, r.pval) for r in table.itertuples()]
-
-
 def verdicts(adata):
     table = get.clusters_df(adata)
     cells, groups, given = (clusters(adata, c) for c in ("refined", "refined_group", "leiden"))
@@ -145,21 +133,19 @@ def verdicts(adata):
 
 EDITS = ("rename", "swap_names", "make_text", "save_and_load") * 2
 CHANGES = ("move_cells", "subset", "reorder", "cluster_again")
-TOOLS = ("merge", "refine", "rank", "rank", "pairs", "own_clusters")
+TOOLS = ("refine", "rank", "rank", "pairs", "own_clusters")
 
 
 @pytest.mark.parametrize("seed", range(12))
 def test_readers_are_right_or_warn(seed, tmp_path):
     analysis = Analysis(np.random.default_rng([seed, 20]), tmp_path)
-    n_answers = 0
-    for step in ("refine", "merge", "rank", *analysis.rng.choice(EDITS + CHANGES + TOOLS, 20)):
+    for step in ("refine", "pairs", "rank", *analysis.rng.choice(EDITS + CHANGES + TOOLS, 20)):
         try:
             with quiet():
                 getattr(analysis, step)()
         except ValueError as error:
             assert "since clustering" in str(error) or "one cluster" in str(error)  # noqa: PT017
-        n_answers += analysis.check()
-    assert n_answers >= 6
+        analysis.check(may_object=step not in EDITS)
 
 
 def test_the_plot_of_donors_follows_a_swap(usual):

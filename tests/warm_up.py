@@ -21,7 +21,7 @@ def holdout_tests():
         adata.X[:, :30].toarray(),
         adata.obs_names.astype(int) % 2,
     )
-    scsel.tl.merge_clusters(adata, "type", evidence="shoulder", batch_key="half")
+    scsel.tl.assess_clusters(adata, "type", batch_key="half")
     scsel.tl.rank_genes_groups(adata, "type", batch_key="half")
     scsel.tl.test_clusters(adata, key="type")
     scsel.tl.rank_genes_groups(adata, "type", cross_fit=False)

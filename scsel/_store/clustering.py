@@ -103,7 +103,7 @@ def check_exists(adata: AnnData, key: str) -> None:
         columns = [name for name, dtype in adata.obs.dtypes.items() if dtype.kind != "f"]
         raise ValueError(
             f"adata has no labels {key!r}. Name a column of adata.obs (there are {columns}), or "
-            "cluster first, with scanpy or with scsel.tl.kmeans or scsel.tl.leiden."
+            "cluster first, with scanpy, scsel.tl.refine_clusters or scsel.tl.kmeans."
         )
 
 

@@ -25,10 +25,10 @@ def check_conditions_key(adata: AnnData, key: str) -> None:
         )
 
 
-def conditions_keys(adata: AnnData, column: str) -> list[str]:
-    """The comparisons that were made for the labels ``obs[column]``."""
+def conditions_keys(adata: AnnData) -> list[str]:
+    """The keys of all comparisons, with the default first."""
     keys = [key for key in adata.uns if is_conditions(adata, key)]
-    return [key for key in keys if adata.uns[key]["params"]["labels"] == column]
+    return sorted(keys, key=lambda key: (key != DEFAULT_KEY, key))
 
 
 def load_conditions(adata: AnnData, key: str) -> Mapping[str, Any]:
@@ -38,7 +38,7 @@ def load_conditions(adata: AnnData, key: str) -> Mapping[str, Any]:
             f"adata.uns[{key!r}] holds no compared conditions. Run scsel.tl.compare_conditions "
             "first, and pass its key_added as key."
         )
-    return adata.uns[key]
+    return fields.read_record(adata, key) or {}
 
 
 def as_columns(rows: list[dict[str, Any]]) -> dict[str, np.ndarray]:

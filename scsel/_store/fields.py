@@ -10,19 +10,24 @@ from anndata import AnnData
 
 from .upgrade import upgraded
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 QC = "scsel_qc"
 QC_REASON = "scsel_qc_reason"
 RUN = "scsel_run"
 SIZE_FACTOR = "scsel_size_factor"
 SELECTED = "scsel_selected"
+TOTALS = "scsel_totals"
 LAYER = "scsel"
 EMBEDDING = "X_scsel"
 UMAP = "X_scsel_umap"
+MAP = "scsel_umap"
 PREPROCESSING = "scsel_preprocess"
 INPUT = "scsel_input"
+STUDY = "scsel_study"
 
+#: In a report's folder: the checksum of each file that scsel wrote there, by its name.
+REPORT_MANIFEST = ".scsel-files.json"
 #: zarr makes a folder of each name, and file systems take 255 bytes. A prefix needs room too.
 _LONGEST_NAME = 240
 
@@ -63,7 +68,7 @@ def storable(name: str) -> str:
 
 def check_key(key: Any) -> None:
     """Refuse a ``key_added`` that could not be saved, or that preprocessing uses."""
-    reserved = QC, QC_REASON, RUN, SIZE_FACTOR, PREPROCESSING
+    reserved = QC, QC_REASON, RUN, SIZE_FACTOR, PREPROCESSING, STUDY
     if not isinstance(key, str) or not is_storable(key) or key in reserved:
         raise ValueError(
             f"key_added is {key!r}, which is reserved or cannot be saved to h5ad and zarr. "

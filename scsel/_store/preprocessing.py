@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..core.preprocessing.qc import PASSED
+from ..core.preprocessing.qc import PASSED, Totals
 from . import fields
 from .edits import keep_column
 
@@ -34,6 +34,8 @@ def save_preprocessing(
     params: Preprocessing,
     *,
     reasons: pd.Categorical,
+    totals: Totals,
+    warnings: np.ndarray,
     size_factors: np.ndarray,
     selected: np.ndarray,
     layer: Any,
@@ -50,6 +52,7 @@ def save_preprocessing(
         # Unlike uns, a column survives concatenating, and shows which cells share one set of axes.
         run = f"{zlib.crc32(size_factors.tobytes() + embedding[0].tobytes()):08x}"
         adata.obs[fields.RUN] = pd.Categorical.from_codes(np.zeros(adata.n_obs, int), [run])
+        adata.obsm[fields.TOTALS] = np.column_stack(totals).astype(np.float32)
         adata.var[fields.SELECTED] = selected
         adata.obsm[fields.EMBEDDING] = embedding
         if loadings is not None:
@@ -61,7 +64,7 @@ def save_preprocessing(
         elif fields.LAYER in adata.layers:
             del adata.layers[fields.LAYER]
         given = {name: value for name, value in asdict(params).items() if value is not None}
-        adata.uns[fields.PREPROCESSING] = fields.stamped({"params": given})
+        adata.uns[fields.PREPROCESSING] = fields.stamped({"params": given, "warnings": warnings})
 
 
 def _is_qc_edited(adata: AnnData) -> bool:
@@ -92,9 +95,10 @@ def save_input(adata: AnnData, source: str, warnings: list[str]) -> None:
 
 
 def load_input(adata: AnnData) -> tuple[str, list[str]]:
-    """The reverse of :func:`save_input`."""
+    """The reverse of :func:`save_input`, with the warnings of preprocessing too."""
     record = fields.read_record(adata, fields.INPUT) or {}
-    return str(record.get("source", "")), list(record.get("warnings", ()))
+    of_preprocessing = (fields.read_record(adata, fields.PREPROCESSING) or {}).get("warnings", ())
+    return str(record.get("source", "")), [*record.get("warnings", ()), *of_preprocessing]
 
 
 def is_mixed(adata: AnnData) -> bool:

@@ -31,6 +31,8 @@ _DTYPES: dict[str, Any] = {
     "depth_effects": np.float32,
     "margins": np.float32,
     "standard_deviations": np.float32,
+    "means": np.float32,
+    "specificities": np.float32,
     "shares": np.float32,
     "shares_reference": np.float32,
 }
@@ -152,23 +154,6 @@ def renamed(ranking: Mapping[str, Any], names: Mapping[int, str]) -> Mapping[str
     elif references:
         view["params"] = {**ranking["params"], "reference": references[0]}
     return view
-
-
-def tested_matrix(params: Mapping[str, Any]) -> dict[str, Any]:
-    """The ``layer`` and ``use_raw`` that name the values of a ranking again."""
-    if params["normalised"]:
-        return {"layer": fields.LAYER, "use_raw": False}
-    return {"layer": params.get("layer"), "use_raw": bool(params["use_raw"])}
-
-
-def find_donor_key(adata: AnnData, batch_key: list[str]) -> list[str] | None:
-    """The donors that a stored ranking gave to the same batches, if they are there."""
-    for key in ranking_keys(adata):
-        params = adata.uns[key]["params"]
-        is_same = list(params.get("batch_key", ())) == batch_key
-        if is_same and set(params.get("donor_key", [None])) <= set(adata.obs):
-            return list(params["donor_key"])
-    return None
 
 
 def load_shares(ranking: Mapping[str, Any], field: str) -> pd.Series | None:

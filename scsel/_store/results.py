@@ -5,7 +5,7 @@ elsewhere that key may be scanpy's, so they go to ``uns["scsel_" + key]``, with 
 labels that they are about.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,9 @@ def check_results_key(adata: AnnData, key: str, other: str | None = None) -> Non
     """Refuse to overwrite anything but earlier results about these labels, or ``other``."""
     name = results_key(adata, key)
     is_taken = name in adata.uns and find_results(adata, key).get("column") != key
-    if name != key and (is_taken or name in (fields.PREPROCESSING, other)):
+    if name != key and (
+        is_taken or name in (fields.PREPROCESSING, fields.STUDY, fields.MAP, other)
+    ):
         raise ValueError(
             f"The results for adata.obs[{key!r}] would go to adata.uns[{name!r}], which has "
             "another use. Store that under another key, or copy the labels to a new column."
@@ -38,14 +40,16 @@ def check_results_key(adata: AnnData, key: str, other: str | None = None) -> Non
 
 
 def save_results(
-    adata: AnnData, key: str, checksum: str, entries: dict[str, Any], without: str = ""
+    adata: AnnData, key: str, checksum: str, entries: dict[str, Any], without: Sequence[str] = ()
 ) -> None:
     """Add ``entries``. Results about other labels that the column once held are dropped."""
     name = results_key(adata, key)
-    record = {entry: own for entry, own in find_results(adata, key).items() if entry != without}
+    record = {entry: own for entry, own in find_results(adata, key).items() if entry not in without}
     if name != key and record.get("partition") != checksum:
-        # A tree describes the labels that it made by itself, and marks the column as scsel's.
-        kept = {"tree": record["tree"]} if "tree" in record else {}
+        # These have checksums of their own, and mark their columns as scsel's.
+        kept: dict[str, Any] = {
+            entry: record[entry] for entry in ("tree", "naming") if entry in record
+        }
         record = {"column": key, "partition": checksum, **kept}
     with fields.transaction(adata):
         adata.uns[name] = fields.stamped({**record, **entries})

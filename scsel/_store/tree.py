@@ -12,13 +12,13 @@ from ..core.refining.verdicts import least_separated
 from ..core.valleys.tree import Tree
 from ..core.valleys.valley import UNSHARED
 from ..core.valleys.windows import EDGES
-from . import fields
 from .pair_tests import as_table
 from .results import find_results
 
 #: The entries of the results about a column: the tree that made it, and that of its assessment.
 MADE = "tree"
 ASSESSED = "assessment"
+REFINED = "refined"
 #: What refining adds to the name of its column for the groups, and for the states.
 GROUP = "_group"
 STATE = "_state"
@@ -32,14 +32,16 @@ class StoredTree:
     names: list[str]
     sizes: np.ndarray
     absorbed_into: np.ndarray  # per cluster: itself, or the one whose borders stand for its own
-    counterparts: np.ndarray  # per cluster, whether merging joined it to those in other samples
+    counterparts: (
+        np.ndarray
+    )  # per merged cluster, whether it was joined it to those in other samples
     genes: np.ndarray  # per cluster, the single genes across whose gaps it was joined
     merged: list[str]  # per cluster, the name of its group
     groups: np.ndarray  # per cluster, the number that its cells have in the column of labels
     splits: Mapping[str, np.ndarray]
     sides: np.ndarray  # splits x clusters: 1 for the low side, 2 for the high side, else 0
     edges: np.ndarray  # of the histograms
-    parts_unshared: bool  # whether sides that share no sample are in different groups
+    parts_unshared: bool  # whether sides that share no sample are apart, as in merged labels
     #: The verdicts, and all else about each cluster. Merged labels have none.
     refinement: Mapping[str, Any] | None
 
@@ -98,19 +100,19 @@ def is_refined(adata: AnnData, key: str) -> bool:
     return "refinement" in find_results(adata, key).get(MADE, {})
 
 
-def merged_key(groupby: str) -> str:
-    """The default column for merged labels."""
-    return f"{fields.storable(groupby)}_merged"
+def aligned_key(key: str) -> str:
+    """The entry of ``obsm`` with the aligned cells of the refined clusters ``key``."""
+    return f"X_{key}_aligned"
 
 
 def load_tree(adata: AnnData, key: str) -> StoredTree:
     """The tree that made ``obs[key]``, or else that of its assessment."""
     if tree := find_tree(adata, key) or find_tree(adata, key, ASSESSED):
         return tree
-    others = [name for name in (merged_key(str(key)), "refined") if find_tree(adata, name)]
+    others = [name for name in (f"{key}_merged", REFINED) if find_tree(adata, name)]
     raise ValueError(
-        f"adata has no tree for {key!r}. Run scsel.tl.refine_clusters or scsel.tl.merge_clusters "
-        "first, and pass the column that it sets as key."
+        f"adata has no tree for {key!r}. Run scsel.tl.refine_clusters or scsel.tl.assess_clusters "
+        "first, and pass its column as key."
         + "".join(f" Or pass key={name!r}." for name in others[:1])
     )
 
@@ -150,7 +152,7 @@ def pack_tree(
         "high": column("border.high", int),
         "separation": column("border.separation.value", float),
         "separation_error": column("border.separation.error", float),
-        "evidence": column("border.valley.evidence", object),
+        "evidence": np.full(len(splits), "gap", object),
         "note": column("border.valley.note", object),
         "gene": np.array(
             [genes_of(np.flatnonzero(np.isin(tree.absorbed_into, own))) for own in ends], object
@@ -177,7 +179,7 @@ def pack_tree(
         "splits": columns,
         "sides": sides,
         "edges": EDGES,
-        "parts_unshared": tree.parts_unshared,
+        "parts_unshared": False,
         "pvals_adj": as_table(matrix, dict(enumerate(names))),
     }
 

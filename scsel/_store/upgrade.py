@@ -16,6 +16,10 @@ _COLUMNS = ("differences", "standard_errors", "standard_deviations", "shares", "
 def upgraded(record: Mapping[str, Any]) -> dict[str, Any]:
     """``record`` with the entries of the present format."""
     record = dict(record)
+    if "replicates" in record:
+        record |= _conditions(record)
+    if record["format_version"] >= 4:
+        return record
     if "tree" in record:
         record["tree"] = _tree(record["tree"])
     if "scores_naive" in record:
@@ -23,6 +27,52 @@ def upgraded(record: Mapping[str, Any]) -> dict[str, Any]:
     if "n_top_genes" in record.get("params", ()):
         record["params"] = _preprocessing(record["params"])
     return record
+
+
+def earlier_study(uns: Mapping[str, Any]) -> dict[str, Any]:
+    """Up to format 4 there was no record of the study, and each result had its part of it."""
+    records = [
+        own
+        for own in uns.values()
+        if isinstance(own, Mapping) and 0 < own.get("format_version", 0) < 5
+    ]
+    # What a later step was told wins.
+    steps = [own["params"] for own in records if "n_top_genes" in own.get("params", ())]
+    found: dict[str, Any] = {}
+    if steps:
+        found["counts"] = {"layer": steps[0].get("layer") or "", "use_raw": steps[0]["use_raw"]}
+    for entry in ("assessment", "tree"):
+        steps += [own[entry]["params"] for own in records if entry in own]
+    for params in steps:
+        found |= {name: params[name] for name in ("use_rep", "batch_key") if name in params}
+    for entry in ("scores_naive", "replicates"):
+        for params in (own["params"] for own in records if entry in own):
+            told = (
+                {"donor_key", "condition_key", "reference"}
+                if "condition_key" in params
+                else {"donor_key"}
+            )
+            told |= {"batch_key"} - found.keys()
+            found |= {name: params[name] for name in told & params.keys()}
+    return found
+
+
+def _conditions(record: Mapping[str, Any]) -> dict[str, Any]:
+    """Format 4 tested plain shares, and knew neither shifts nor ambient RNA."""
+
+    def with_columns(table: Mapping[str, Any], **values: str) -> dict[str, Any]:
+        n_rows = len(table["group"])
+        filled = {name: np.full(n_rows, value, object) for name, value in values.items()}
+        return {**table, **filled, "n_pairs": table["n_donors"] * table["paired"]}
+
+    covariates = ", ".join(record["params"].get("covariates", ()))
+    return {
+        "comparisons": with_columns(record["comparisons"], covariates=covariates),
+        "shares": with_columns(
+            record["shares"], covariates=covariates, kind="abundance", against="all other types"
+        ),
+        "results": {**record["results"], "ambient": np.zeros(len(record["results"]["gene"]), bool)},
+    }
 
 
 def _preprocessing(params: Mapping[str, Any]) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from .._input import arguments
+from .._checks import arguments
 
 #: The options that only one way to clusters has, with their defaults.
 _KMEANS: dict[str, Any] = {
@@ -14,13 +14,15 @@ _KMEANS: dict[str, Any] = {
 }  # fmt: skip
 _REFINING: dict[str, Any] = {
     "groupby": None, "resolution": 1.0, "alpha": 0.05, "split": True, "keep_labels": False,
+    "markers": None, "names": None,
 }  # fmt: skip
 
 
 def make_parser() -> ArgumentParser:
     """The parser, whose result names the ``command``."""
     parser = ArgumentParser(
-        prog="scsel", description="Which of your clusters are real, and what marks them?"
+        prog="scsel",
+        description="Which cell types are there, and what does a treatment do to each?",
     )
     parser.add_argument("--version", action="version", version=f"scsel {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -33,7 +35,9 @@ def make_parser() -> ArgumentParser:
         metavar="FOLDER",
         help="where to write the report (default: scsel-demo)",
     )
-    _add_analysis(commands.add_parser("refine", help="find the real clusters, and their markers"))
+    _add_analysis(
+        commands.add_parser("refine", help="from counts to named types, conditions and figures")
+    )
     run = commands.add_parser("run", help="the same or, with -k, the paper's test of k-means")
     _add_analysis(run)
     _add_kmeans(run)
@@ -45,7 +49,7 @@ def make_parser() -> ArgumentParser:
 
 
 def check_flags(args: Namespace) -> None:
-    """Refuse what would be ignored, and fill in the samples where only donors are named."""
+    """Refuse what would be ignored."""
     unused = {"is for k-means. Pass -k, or leave it out": _KMEANS}
     if args.n_clusters is not None:
         arguments.integer("-k", args.n_clusters, 2)
@@ -66,25 +70,27 @@ def check_flags(args: Namespace) -> None:
     is_exact = args.n_clusters is not None and not args.holdout
     if args.batch_key and is_exact:
         raise ValueError("The exact tests take no --batch-key. Add --holdout, or leave -k out.")
-    if not args.batch_key and not args.donor_key and (args.replicates or args.condition_key):
-        flag = "--replicates" if args.replicates else "--condition-key"
-        raise ValueError(f"{flag} needs the samples or donors. Name their column with --batch-key.")
-    if args.donor_key and not args.batch_key and not is_exact:
-        args.batch_key = [*args.donor_key, *filter(None, [args.condition_key])]
 
 
 def _add_analysis(parser: ArgumentParser) -> None:
     parser.set_defaults(n_clusters=None, **_KMEANS, **_REFINING)
     parser.description = (
-        "Preprocess as scanpy's tutorial does, cluster with Leiden, refine the clusters, and test "
-        "their markers. With --groupby, start from the file's own labels and PCA."
+        "Preprocess as scanpy's tutorial does, cluster with Leiden, refine and name the "
+        "clusters, and test their markers. "
+        "With --groupby, start from the file's own labels and PCA."
     )
     add = parser.add_argument
-    formats = "h5ad, zarr, h5mu, loom, 10x .h5, matrix folder, CSV or TSV"
-    add("source", type=Path, metavar="INPUT", help=formats)
+    formats = "h5ad, zarr, h5mu, loom, 10x .h5, matrix folder, CSV or TSV; or a folder of samples"
+    add("sources", type=Path, nargs="+", metavar="INPUT", help=formats)
     add("-o", "--output", type=Path, required=True, metavar="OUT.h5ad", help="the file to write")
     add("--report", type=Path, metavar="FOLDER", help="also write a page to read, and its tables")
     add("--no-umap", dest="umap", action="store_false", help="draw the first two PCs, at once")
+    add(
+        "--no-align",
+        dest="align",
+        action="store_false",
+        help="leave the samples' shifts in the map",
+    )
     add("-f", "--force", "--overwrite", action="store_true", help="replace earlier output")
     add("--seed", "--rng", dest="rng", type=int, default=0, metavar="N", help="default: 0")
 
@@ -95,11 +101,18 @@ def _add_analysis(parser: ArgumentParser) -> None:
     add("--resolution", type=float, help="of Leiden (default: 1)")
     add("--alpha", type=float, help="the chance of any false border (default: 0.05)")
 
+    add = parser.add_argument_group(
+        "names", "On a finished file, these do not refine again."
+    ).add_argument
+    add("--markers", type=Path, metavar="FILE", help="your own types and their genes")
+    add("--names", type=Path, metavar="FILE", help="clusters and the names that they shall have")
+
     add = parser.add_argument_group("samples and conditions").add_argument
+    add("--samples", type=Path, metavar="SHEET", help="a row for each sample: CSV, TSV or Excel")
     add("--batch-key", action="append", metavar="COLUMN", help="the samples")
     add("--donor-key", action="append", metavar="COLUMN", help="their donors (default: one each)")
-    add("--condition-key", metavar="COLUMN", help="compare these conditions within each cluster")
-    add("--reference", metavar="CONDITION", help="the one to compare with (default: the first)")
+    add("--condition-key", metavar="COLUMN", help="compare these conditions within each type")
+    add("--reference", metavar="CONDITION", help="the one to compare with (default: the control)")
     add(
         "--covariate",
         dest="covariates",

@@ -14,7 +14,7 @@ import h5py
 import pandas as pd
 from anndata import AnnData
 
-from .._input.features import gene_names
+from .._data.features import gene_names
 from .._store.fields import storable
 from .._warnings import warn
 from ..report.folder import report_files
@@ -25,14 +25,16 @@ from .signals import postponed
 
 def check_destinations(args: Namespace) -> None:
     """Refuse, before any work is done, an output or a report that should not be written."""
-    if args.output.exists() and args.source.exists() and args.output.samefile(args.source):
+    inputs = [*args.sources, args.samples, args.markers, args.names]
+    inputs = [path for path in inputs if path is not None and path.exists()]
+    if args.output.exists() and any(map(args.output.samefile, inputs)):
         raise ValueError(f"{args.output} is the input, which is never replaced. Choose another -o.")
     check_output(args.output, args.force)
     if args.report:
-        _check_folder(args.report, args.force, args.source)
+        _check_folder(args.report, args.force, [path for path in inputs if path != args.names])
 
 
-def _check_folder(folder: Path, force: bool, source: Path) -> None:
+def _check_folder(folder: Path, force: bool, inputs: list[Path]) -> None:
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise ValueError(f"{existing} is a file or read-only. Choose another folder for --report.")
@@ -40,7 +42,7 @@ def _check_folder(folder: Path, force: bool, source: Path) -> None:
     # A matrix is read with the list of cells beside it, which may have the name of the report's.
     has_matrix = any(folder.glob("*.mtx*"))
     for path in in_the_way:
-        is_source = source.exists() and path.samefile(source)
+        is_source = any(map(path.samefile, inputs))
         if is_source or (has_matrix and path.name == "cells.csv" and not _is_ours(path)):
             raise ValueError(
                 f"The report would replace {path}, which is input. Choose another --report."

@@ -1,4 +1,4 @@
-"""From the command's input to an embedding, and to expression that can be tested."""
+"""From the command's input to a study with an embedding."""
 
 from argparse import Namespace
 from typing import Any
@@ -7,39 +7,19 @@ import numpy as np
 from anndata import AnnData
 
 from .. import read, tl
-from .._input.columns import read_batches, read_given_labels
-from .._input.counts import check_unmixed_scales, find_counts
-from .._input.donors import check_donors, read_donors
-from .._input.embedding import default_embedding
-from .._input.glance import Glance
-from .._input.matrix import all_matrices, layer_names, open_matrix
-from .._input.scanpy_keys import find_pca
-from .._input.study import read_design
-from .._store.fields import EMBEDDING, LAYER, QC, QC_REASON
-from .._store.preprocessing import save_input
-from .._warnings import recorded_warnings, records_warnings
+from .._data.columns import read_given_labels
+from .._data.matrix import Place
+from .._steps.embedding import embed_as_they_are
+from .._store.fields import QC, QC_REASON
+from .._study.counts import check_unmixed_scales
+from .._study.design import read_design
+from .._study.donors import check_donors, read_donors
+from .._study.scanpy_keys import find_pca
+from .._study.study import Study, place_of
+from .._warnings import counted, silenced
 from ..report.summary import count_reasons
-from ..tl._preprocess import embed_as_they_are
 from .output import make_storable
-from .printing import say, with_flags
-
-
-@records_warnings
-def prepare(args: Namespace, adata: AnnData | None = None) -> AnnData:
-    """The input, or ``adata``, with the embedding that ``args.use_rep`` then names."""
-    if adata is None:
-        adata = read(args.source, **pick(args, "genome", "genes_in", "encoding", "modality"))
-        make_storable(adata)
-        say(f"Read {adata.n_obs:,} cells x {adata.n_vars:,} features. A first run compiles code.")
-    _check_columns(adata, args)
-    if args.groupby is not None and args.use_rep is None and find_pca(adata):
-        args.use_rep = default_embedding(adata)
-    if args.use_rep is None:
-        _embed(adata, args)
-    elif args.n_clusters is None or args.holdout:
-        _find_expression(adata, args)
-    save_input(adata, args.source.name, [with_flags(message) for message in recorded_warnings()])
-    return adata
+from .printing import say
 
 
 def pick(args: Namespace, *names: str) -> dict[str, Any]:
@@ -47,78 +27,92 @@ def pick(args: Namespace, *names: str) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names}
 
 
-def _check_columns(adata: AnnData, args: Namespace) -> None:
-    """Refuse, before any work is done, labels and designs that cannot be used."""
+def read_input(args: Namespace) -> AnnData:
+    """The files, as one AnnData that can be saved."""
+    adata = read(
+        args.sources, **pick(args, "samples", "genome", "genes_in", "encoding", "modality")
+    )
+    make_storable(adata)
+    say(f"Read {adata.n_obs:,} cells x {adata.n_vars:,} features. A first run compiles code.")
+    return adata
+
+
+def tell_study(adata: AnnData, args: Namespace) -> None:
+    """Store the samples, donors and conditions. A design that cannot be used is refused at once."""
+    batch_key, donor_key = (
+        own and [column_as_typed(adata, name) for name in own]
+        for own in (args.batch_key, args.donor_key)
+    )
+    condition_key = args.condition_key and column_as_typed(adata, args.condition_key)
+    if donor_key and not batch_key and not Study.of(adata).get("batch_key"):
+        batch_key = [*donor_key, *filter(None, [condition_key])]
+    study = Study.of(
+        adata,
+        batch_key=batch_key,
+        donor_key=donor_key,
+        condition_key=condition_key,
+        reference=args.reference,
+    )
     cells = np.ones(adata.n_obs, bool)
-    samples = read_batches(adata, args.batch_key, cells)
-    donors = read_donors(adata, args.donor_key, samples, cells) if args.batch_key else samples
+    samples = study.samples(cells)
+    if not samples.columns and (args.replicates or condition_key):
+        flag = "--replicates" if args.replicates else "--condition-key"
+        raise ValueError(f"{flag} needs the samples or donors. Name their column with --batch-key.")
+    donors = read_donors(study, samples, cells)
     if args.replicates:
         check_donors(len(donors.names))
+    study.save(adata, donor_key=donors.columns or None)
     if args.groupby is not None:
         cells = read_given_labels(adata, args.groupby).codes >= 0
-    if args.condition_key is not None:
-        samples_key = args.batch_key or [*args.donor_key, args.condition_key]
-        design = args.condition_key, args.reference, samples_key, args.donor_key, args.covariates
-        read_design(adata, cells, *design)
+    if condition_key:
+        with silenced():  # the comparison gives the warnings
+            read_design(
+                Study.of(adata), cells, [column_as_typed(adata, name) for name in args.covariates]
+            )
+    if samples.columns:
+        of_donors = f" of {counted(len(donors.names), 'donor')}" * bool(donors.columns)
+        say(f"There are {counted(len(samples.names), 'sample')}{of_donors}.")
 
 
-def _embed(adata: AnnData, args: Namespace) -> None:
-    """Preprocess the counts. Without any, take the file's PCA, or make one of the values."""
-    _name_counts(adata, args)
-    has_matrix = adata.X is not None or args.layer is not None or args.use_raw
-    if has_matrix or not find_pca(adata) or args.n_clusters:
-        matrix = open_matrix(adata, args.layer, args.use_raw)
-        glance = Glance(matrix)
+def column_as_typed(adata: AnnData, name: str) -> str:
+    """The column of that name, or the only one that has it in another letter case."""
+    alike = [own for own in adata.obs if str(own).casefold() == name.casefold()]
+    return name if name in adata.obs or len(alike) != 1 else alike[0]
+
+
+def make_embedding(adata: AnnData, args: Namespace) -> None:
+    """Preprocess the counts. With labels, or without counts, take the file's PCA or make one."""
+    named = place_of(args.layer, args.use_raw or None)
+    study = Study.of(adata, expression=named)
+    pca = find_pca(adata)
+    if args.use_rep is not None or (args.groupby is not None and pca):
+        study.save(adata, use_rep=args.use_rep or study.use_rep)
+        return
+    place = named or (study.counts if args.check_counts else Place())
+    if adata.X is not None or place != Place() or not pca or args.n_clusters:
+        matrix = study.matrices.open(place)
+        glance = study.matrices.glance(place)
         if args.n_clusters or not args.check_counts or glance.transformation() is None:
-            _preprocess(adata, args, qc=args.qc)
-            args.use_rep = EMBEDDING
+            if named is None and place != Place():
+                say(f"Taking the counts in {matrix.name}.")
+            _preprocess(adata, args, place)
             return
         check_unmixed_scales(matrix, glance)
-    if find_pca(adata):
-        args.use_rep = default_embedding(adata)
-        say(f"There are no counts. Taking the file's embedding {args.use_rep}.")
+    if pca:
+        say(f"There are no counts. Taking the file's embedding {pca}.")
     else:
         say(f"There are no counts. Taking the principal components of {matrix.name} as it is.")
         adata.obsm["X_pca"], loadings = embed_as_they_are(matrix)
-        if not args.use_raw:
+        if not place.use_raw:
             adata.varm["PCs"] = loadings
-        args.use_rep = "X_pca"
-    _find_expression(adata, args)
+    study.save(adata, use_rep=pca or "X_pca")
 
 
-def _preprocess(adata: AnnData, args: Namespace, *, qc: Any) -> None:
+def _preprocess(adata: AnnData, args: Namespace, place: Place) -> None:
     say("Preprocessing ...")
-    options = pick(args, "layer", "use_raw", "mito", "check_counts", "batch_key") | {"qc": qc}
+    options = pick(args, "qc", "mito", "check_counts") | place._asdict()
     tl.preprocess(adata, recipe="zheng" if args.n_clusters else "scanpy", **options)
-    args.layer = None
-    args.use_raw = None
     if len(reasons := adata.obs[QC_REASON][~adata.obs[QC]]):
         say(f"Dropped {count_reasons(reasons, adata.n_obs)}. They stay in the file, unlabelled.")
-    elif qc:
+    elif args.qc:
         say(f"Dropped none of the {adata.n_obs:,} cells.")
-
-
-def _find_expression(adata: AnnData, args: Namespace) -> None:
-    """Name the file's own logs if it has any, and else its counts, which the tools normalise."""
-    if args.layer is not None or args.use_raw:
-        return
-    if LAYER in layer_names(adata) or not all_matrices(adata) or args.use_rep == "X":
-        args.use_raw = None
-        return
-    # raw comes first, since X is often cut to the variable genes.
-    for use_raw, values in ((True, adata.raw), (False, adata.X)):
-        glance = None if values is None else Glance(open_matrix(adata, use_raw=use_raw))
-        if glance and not (glance.is_integer or glance.is_centred or glance.is_unlogged):
-            args.use_raw = use_raw
-            return
-    _name_counts(adata, args)
-    if adata.X is None and args.layer is None and not args.use_raw:
-        args.use_raw = None
-
-
-def _name_counts(adata: AnnData, args: Namespace) -> None:
-    """If no matrix is named, name the one with the counts."""
-    if args.layer is None and not args.use_raw and args.check_counts:
-        args.layer, args.use_raw = find_counts(adata)
-        if args.layer is not None or args.use_raw:
-            say(f"Taking the counts in {open_matrix(adata, args.layer, args.use_raw).name}.")

@@ -9,8 +9,11 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import get
-from .._input.features import gene_symbols
-from ..report.summary import headline, summarise_conditions
+from .._data.features import gene_symbols
+from .._store.naming import named_key
+from ..get._markers import is_marker
+from ..report.summary import describe_lone_donors, headline
+from ..report.treatment import describe_conditions, summarise_conditions
 
 #: The tools' messages name Python's arguments.
 _FLAGS = {
@@ -28,6 +31,8 @@ _FLAGS = {
     r"\b(genome|modality)=": r"--\1",
     r"^reference is": "--reference is",
     r"\breplicates=True": "--replicates",
+    r"pass qc=False": "pass --no-qc",
+    r"pass your own markers or names": "pass --markers or --names",
     r"pass mito=False": "pass --no-mito",
     r"Leave replicates out": "Leave --replicates out",
     r"pass adata\.T": "pass --genes-in rows",
@@ -70,35 +75,48 @@ def print_clusters(adata: AnnData, key: str) -> None:
     say(f"\n{headline(table)} The labels are in obs[{key!r}].")
     if len(table) > 1:
         print_table(table[["cluster", "group", "n_cells", "came_from", "verdict", "cause"]])
+    for caution in describe_lone_donors(adata, key):
+        say(caution)
+
+
+def print_names(adata: AnnData, key: str) -> None:
+    """The names that are suggested, and their markers."""
+    say("\nSuggested names. They are no test, so check their markers:")
+    print_table(get.names_df(adata, key)[["cluster", "name", "markers", "runner_up"]].fillna(""))
 
 
 def print_conditions(adata: AnnData, key: str) -> None:
-    """Each type's share, and the genes that change."""
-    table = summarise_conditions(adata, key)
+    """The answer in words, then each type's share and the genes that change."""
+    table = summarise_conditions(get.conditions_df(adata, key=key), get.shares_df(adata, key))
+    labels = str(adata.uns[key]["params"]["labels"])
+    say(
+        "\n"
+        + "\n".join(
+            describe_conditions(table, "cell type" if named_key(adata, labels) else "cluster")
+        )
+    )
     say(f"Against {table['reference'].iloc[0]}, at 5% FDR. The tables are in uns[{key!r}].")
-    shown = [
-        "group",
-        "condition",
-        "share_reference",
-        "share",
-        "pvals_adj",
-        "n_up",
-        "n_down",
-        "first",
-    ]
-    print_table(table[shown].rename(columns={"pvals_adj": "share's p", "first": "first genes"}))
+    shown = ["group", "condition", "share_reference", "share", "change", "n_up", "n_down", "first"]
+    print_table(table[shown].rename(columns={"first": "first genes"}))
 
 
 def print_markers(adata: AnnData, key: str) -> None:
     """Each cluster's number of markers, and the first of them."""
     symbols = gene_symbols(adata)
     rows = []
-    for group, genes in get.rank_genes_groups_df(adata, key=key).groupby("group", observed=True):
-        higher = genes["names"][(genes["pvals_adj"] < 0.05) & (genes["scores"] > 0)]
-        count = len(higher) if genes["pvals"].notna().any() else "not tested"
-        top = " ".join(symbols.get(gene, gene) for gene in higher[:6])
-        rows.append({"cluster": group, "markers": count, "top markers": top})
-    say("\nGenes that are higher in each cluster than in the rest, at 5% FDR:")
+    table = get.rank_genes_groups_df(adata, key=key, sort_by="specificity")
+    for group, genes in table.groupby("group", observed=True):
+        higher = genes["names"][is_marker(genes)]
+        row = {
+            "group": group,
+            "markers": len(higher) if genes["pvals"].notna().any() else "not tested",
+        }
+        if "tested_across" in genes:
+            row["across"] = genes["tested_across"].iloc[0]
+        rows.append(
+            row | {"first markers": " ".join(symbols.get(gene, gene) for gene in higher[:6])}
+        )
+    say("\nGenes that are higher than in all other cells, at 5% FDR:")
     print_table(pd.DataFrame(rows))
 
 

@@ -8,13 +8,13 @@ import pandas as pd
 from anndata import AnnData
 from scipy.special import ndtri
 
-from .._input import arguments
-from .._input.results import read_tree
+from .._checks import arguments
+from .._steps.assessment import verdicts_of
+from .._store.following import default_key, read_tree
 from .._store.tree import StoredTree
 from .._warnings import in_words
 from ..core.refining.technical import Cause
 from ..core.refining.verdicts import Verdict
-from ..tl._assess_clusters import verdicts_of
 
 #: The cause of each verdict that has one, from the clusters and the detail that are stored.
 _CAUSES: dict[str, str] = {
@@ -24,8 +24,8 @@ _CAUSES: dict[str, str] = {
     Cause.LOW_QUALITY: "like {first}, with {detail}",
     Verdict.STATE: "runs into {first}",
     Verdict.UNPROVEN: "no valley is proven to {first}",
-    Verdict.NOT_SHOWN: "neither separation nor witnesses part it from {first}",
-    Verdict.BATCH: "shares no sample with {first}",
+    Verdict.NOT_SHOWN: "no other genes confirm its border with {first}",
+    Verdict.BATCH: "shares no sample with {first}, or only through a few strays",
 }
 _HIDDEN_COUNTERPART = "the counterpart of {first} in other samples of {detail!r}"
 
@@ -65,7 +65,7 @@ def clusters_df(adata: AnnData, key: str = "refined", *, confidence: float = 0.9
         ``counterparts`` the parts that were joined across samples.
     """
     confidence = arguments.share("confidence", confidence)
-    return tabulate_clusters(verdicts_of(adata, key), confidence)
+    return tabulate_clusters(verdicts_of(adata, default_key(adata, key)), confidence)
 
 
 def tabulate_clusters(tree: StoredTree, confidence: float = 0.95) -> pd.DataFrame:
@@ -175,17 +175,17 @@ def _changes(origins: np.ndarray) -> list[str]:
 
 
 def splits_df(adata: AnnData, *, key: str = "scsel_merged") -> pd.DataFrame:
-    """The tree of :func:`scsel.tl.merge_clusters`, with a row per split, from the top.
+    """The tree of borders between clusters, with a row per split, from the top.
 
     Each split is one border between two neighbouring clusters, and its sides are all the clusters
-    that weaker borders join to those two. Refined labels have such a tree too.
+    that weaker borders join to those two.
 
     Parameters
     ----------
     adata
-        The merged data.
+        The result of :func:`scsel.tl.refine_clusters` or :func:`scsel.tl.assess_clusters`.
     key
-        The column of merged labels, such as ``"leiden_merged"``.
+        The column of labels; by default the refined ones.
 
     Returns
     -------
@@ -201,7 +201,7 @@ def splits_df(adata: AnnData, *, key: str = "scsel_merged") -> pd.DataFrame:
         if ``pval`` is 1 because of a "bridge" of cells between the sides or their "overlap", or is
         NaN because they have "no shared batch".
     """
-    return tabulate_splits(read_tree(adata, key))
+    return tabulate_splits(read_tree(adata, default_key(adata, key)))
 
 
 def tabulate_splits(tree: StoredTree) -> pd.DataFrame:

@@ -6,17 +6,13 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scipy.special import ndtri, stdtrit
+from scipy.special import stdtrit
 
-from .._input import arguments
-from .._input.results import (
-    current_names,
-    ranked_group,
-    read_ranking,
-    reference_of,
-)
+from .._checks import arguments
+from .._store.following import current_names, default_key, ranked_group, read_ranking, reference_of
 from .._store.ranking import load_shares
 from .._store.results import load_agreement
+from ..core.numerics.corrections import USUAL_FDR
 
 
 def rank_genes_groups_df(
@@ -29,7 +25,7 @@ def rank_genes_groups_df(
     log2fc_min: float | None = None,
     log2fc_max: float | None = None,
     gene_symbols: str | None = None,
-    sort_by: Literal["score", "effect", "effect_low"] = "score",
+    sort_by: Literal["score", "specificity", "effect", "effect_low"] = "score",
     effect_min: float | None = None,
     effect_low_min: float | None = None,
     pct_min: float | None = None,
@@ -51,8 +47,8 @@ def rank_genes_groups_df(
     pval_cutoff, log2fc_min, log2fc_max, gene_symbols
         As in :func:`scanpy.get.rank_genes_groups_df`.
     sort_by
-        The order within each cluster. Where thousands of genes are significant, ``"effect_low"``
-        puts those first that are surely specific.
+        The order within each cluster. ``"specificity"`` gives the *first markers* of the report and
+        the plots: of the genes that are higher at 5%, those that best single out the cluster.
     effect_min, effect_low_min
         Keep the genes whose ``effect``, or the lower end of its interval, is at least this.
     pct_min, pct_reference_max
@@ -65,7 +61,8 @@ def rank_genes_groups_df(
         ``group`` and scanpy's columns; ``difference``, in mean expression as tested, less what
         the clustering alone would give; its ``standard_error``, ``ci_low`` and ``ci_high``; and
         ``pvals_naive``; ``effect``, the difference in standard deviations between cells, from
-        ``effect_low`` to ``effect_high``; and ``pct_nz_group`` and ``pct_nz_reference``. Intervals
+        ``effect_low`` to ``effect_high``; the cluster's ``mean``; ``specificity``, from 0 to 1;
+        and ``pct_nz_group`` and ``pct_nz_reference``. Intervals
         include what depth and cells on the wrong side could make. The exact trace test has none.
         With ``reference="nearest"``, ``reference`` names the neighbour.
 
@@ -94,7 +91,10 @@ def rank_genes_groups_df(
     df = column("df")
     difference = column("differences")
     error = column("standard_errors")
-    margin = error * (stdtrit(df, level) if "df" in ranking else ndtri(level))
+    degrees, numbers = np.unique(
+        df if "df" in ranking else np.full(len(df), np.inf), return_inverse=True
+    )
+    margin = error * stdtrit(degrees, level)[numbers]
     margin += np.nan_to_num(column("margins"))
     of_depth = np.nan_to_num(column("depth_effects")).astype(np.float32)
     table = pd.DataFrame(
@@ -128,8 +128,8 @@ def rank_genes_groups_df(
             compared["across_donors"].to_numpy(int), ["cells", "donors"]
         )
     least = {"effect": effect_min, "effect_low": effect_low_min, "pct_nz_group": pct_min}
-    arguments.choice("sort_by", sort_by, ("score", "effect", "effect_low"))
-    is_wanted = sort_by != "score" or {*least.values(), pct_reference_max} != {None}
+    arguments.choice("sort_by", sort_by, ("score", "specificity", "effect", "effect_low"))
+    is_wanted = sort_by.startswith("effect") or {*least.values(), pct_reference_max} != {None}
     if is_wanted and np.isnan(column("shares")).all():
         raise ValueError(
             f"adata.uns[{key!r}] has no effects and shares to filter by. Run "
@@ -139,6 +139,8 @@ def rank_genes_groups_df(
     table["effect"] = table["difference"] / spread
     table["effect_low"] = table["ci_low"] / spread
     table["effect_high"] = table["ci_high"] / spread
+    table["mean"] = column("means")
+    table["specificity"] = column("specificities")
     table["pct_nz_group"] = column("shares")
     table["pct_nz_reference"] = column("shares_reference")
     for field, name in (("pts", "pct_nz_group"), ("pts_rest", "pct_nz_reference")):
@@ -162,12 +164,20 @@ def rank_genes_groups_df(
         table = table if value is None else table[table[name] >= value]
     if pct_reference_max is not None:
         table = table[table["pct_nz_reference"] <= pct_reference_max]
-    if sort_by != "score":
+    if sort_by == "specificity":
+        merits = table["specificity"].fillna(0).where(is_marker(table), -1)
+        table = table.iloc[np.lexsort((-merits, table["group"].cat.codes))]
+    elif sort_by != "score":
         table = table.sort_values(["group", sort_by], ascending=[True, False], kind="stable")
     return table.reset_index(drop=True)
 
 
-def agreement_df(adata: AnnData, *, key: str) -> pd.DataFrame:
+def is_marker(table: pd.DataFrame) -> pd.Series:
+    """Which rows of :func:`rank_genes_groups_df` are higher at the usual level."""
+    return (table["pvals_adj"] < USUAL_FDR) & (table["scores"] > 0)
+
+
+def agreement_df(adata: AnnData, *, key: str = "refined") -> pd.DataFrame:
     """How well each cluster agrees with the redrawn one that was tested in its place.
 
     A test that allows for the clustering must know how labels depend on the data. So scsel redraws
@@ -189,7 +199,7 @@ def agreement_df(adata: AnnData, *, key: str) -> pd.DataFrame:
         its label; ``agreement``, the share of the former that are among the latter; and
         ``purity``, the reverse.
     """
-    arguments.check_anndata(adata, writes=False)
+    key = default_key(adata, key)
     agreement, names = load_agreement(adata, key)
     names = current_names(adata, key, names)
     given, drawn, both = (pd.Series(counts[list(names)]) for counts in agreement)

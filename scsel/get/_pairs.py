@@ -4,10 +4,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._input.results import (
-    find_truncated_pair,
-    read_pair_tests,
-)
+from .._store.following import default_key, find_truncated_pair, read_pair_tests
 
 
 def cluster_tests_df(adata: AnnData, *, key: str = "scsel") -> pd.DataFrame:
@@ -28,7 +25,7 @@ def cluster_tests_df(adata: AnnData, *, key: str = "scsel") -> pd.DataFrame:
         underflows; ``pval_adj`` (Holm); and ``pval_naive``. After ``conditioning="final"``,
         ``pval_is_bound`` is True where the search stopped early and ``pval`` is an upper bound.
     """
-    tests = read_pair_tests(adata, key)
+    tests = read_pair_tests(adata, default_key(adata, key))
     columns = tests.columns
     names = np.array(list(tests.names.values()), object)
     position = np.zeros(max(tests.names) + 1, int)
@@ -72,6 +69,6 @@ def truncation_set(
         may end at infinity. After ``conditioning="final"``, the part that the search found: it
         leaves out stretches of negligible probability, and more if the p-value is a bound.
     """
-    tests = read_pair_tests(adata, key)
+    tests = read_pair_tests(adata, default_key(adata, key))
     pair = find_truncated_pair(tests, cluster_a, cluster_b)
     return tests.sets_of(pair)[0]

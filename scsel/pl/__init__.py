@@ -3,9 +3,12 @@
 from ._batches import batches
 from ._borders import borders
 from ._conditions import conditions
+from ._dotplot import dotplot
 from ._heatmap import heatmap
 from ._markers import markers
+from ._qc import qc
 from ._samples import samples
+from ._shares import shares
 from ._split import split
 from ._tree import tree
 from ._truncation import truncation
@@ -15,9 +18,12 @@ __all__ = [
     "batches",
     "borders",
     "conditions",
+    "dotplot",
     "heatmap",
     "markers",
+    "qc",
     "samples",
+    "shares",
     "split",
     "tree",
     "truncation",

@@ -5,8 +5,8 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from .. import get
-from .._input.results import ranked_group, read_ranking, reference_of
-from ._batch_differences import batch_differences
+from .._steps.sample_differences import sample_differences
+from .._store.following import ranked_group, read_ranking, reference_of
 from ._style import BLUE, RED, axes_or_new, finish, shorten
 
 
@@ -58,7 +58,7 @@ def batches(
         )
     row = table.loc[table["scores"].idxmax()]
     group = ranked_group(ranking, row["group"])
-    found = batch_differences(adata, ranking, group, str(gene))
+    found = sample_differences(adata, ranking, group, str(gene))
     names, weights, differences = found.index, found["weight"], found["difference"]
 
     n_rows = len(names) + 1.5

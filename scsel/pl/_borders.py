@@ -11,6 +11,7 @@ from matplotlib.ticker import NullLocator
 from matplotlib.transforms import ScaledTranslation
 
 from .. import get
+from .._store.following import default_key
 from ..core.refining.technical import Cause
 from ..core.refining.verdicts import Verdict
 from ..core.separation.measure import ONE_POPULATION
@@ -65,6 +66,7 @@ def borders(
     show
         Show the figure; if False, return the axes.
     """
+    key = default_key(adata, key)
     table = get.clusters_df(adata, key)
     n_rows = len(table)
     names = [f"{shorten(row.cluster, 24)} ({row.n_cells:,})" for row in table.itertuples()]

@@ -10,12 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
 from .. import get
-from .._input.results import read_conditions
+from .._steps.conditions import gene_in_replicates
+from .._steps.shares import SHIFT
+from .._store.following import read_conditions
 from ..core.numerics.corrections import USUAL_FDR
-from ..get._conditions import find_groups
-from ..tl._pseudobulk import gene_in_replicates
+from ..get._conditions import find_groups, responds
 from ._names import write_gene_names
-from ._style import BLUE, GREY, RED, axes_or_new, finish, shorten
+from ._style import BLUE, GREY, RED, SHARE_MARKS, axes_or_new, finish, shorten
 
 #: The genes that are named on each side of a volcano.
 _N_NAMED = 6
@@ -36,7 +37,8 @@ def conditions(
 
     Without ``group``, each type has a bar of the genes that rise and fall at a false discovery rate
     of 5%, and its share beside it. Types with more cells have more power, so bars are no measure
-    of who responds most. With ``group`` it is that type's volcano plot.
+    of who responds most. Genes of ambient RNA are not counted, and are crosses in a volcano plot.
+    With ``group`` it is that type's volcano plot.
 
     Parameters
     ----------
@@ -81,22 +83,24 @@ def conditions(
         values = np.where(
             sizes >= record["params"]["min_cells"], record["cells"][position] / sizes, np.nan
         )
-        ax = _donors(
-            ax, record, values, shares[shares["group"] == str(group)], f"{shorten(str(group))}"
-        )
+        tests = shares[shares["group"] == str(group)]
+        is_shift = ((tests["kind"] == SHIFT) & (tests["pvals_adj"] < USUAL_FDR)).any()
+        note = "\n(cells may only have shifted)" * bool(is_shift)
+        ax = _donors(ax, record, values, tests, shorten(str(group)) + note)
         ax.set_ylabel("Share of the donor's cells")
         ax.yaxis.set_major_formatter(PercentFormatter(1))
         ax.set_ylim(bottom=-0.03 * ax.get_ylim()[1])
         return finish(ax, show)
     tests = genes[(genes["names"] == str(gene)) | (genes["gene"] == str(gene))]
     values = gene_in_replicates(adata, record, position, [*tests["names"], str(gene)][0])
-    ax = _donors(ax, record, values, tests, f"{gene} in {shorten(str(group))}")
+    note = " (ambient RNA)" * bool(tests["ambient"].any())
+    ax = _donors(ax, record, values, tests, f"{gene} in {shorten(str(group))}{note}")
     ax.set_ylabel("log2 counts per million")
     return finish(ax, show)
 
 
 def _overview(ax: Axes | None, genes: pd.DataFrame, shares: pd.DataFrame) -> Axes:
-    changes = np.sign(genes["scores"]).where(genes["pvals_adj"] < USUAL_FDR, 0)
+    changes = np.sign(genes["scores"]).where(responds(genes), 0)
     rows = genes.assign(up=changes > 0, down=changes < 0).groupby(
         ["group", "condition"], observed=True
     )
@@ -122,12 +126,13 @@ def _overview(ax: Axes | None, genes: pd.DataFrame, shares: pd.DataFrame) -> Axe
     ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{abs(value):,.0f}"))
     ax.set_yticks(places, names, fontsize=font, parse_math=False)
     texts = [
-        f"{row.share_reference:.1%} → {row.share:.1%}{' *' * (row.pvals_adj < USUAL_FDR)}"
+        f"{row.share_reference:.1%} → {row.share:.1%}"
+        + SHARE_MARKS[row.kind] * (row.pvals_adj < USUAL_FDR)
         for row in shares.itertuples()
     ]
     right = ax.secondary_yaxis("right")
     right.set_yticks(places, texts, size=font)
-    right.set_ylabel(f"Share (*: changed, at {USUAL_FDR:.0%} FDR)", size=9)
+    right.set_ylabel("Share (* abundance changes; ~ cells shift)", size=9)
     first = shares.iloc[0]
     compared = shorten(first["condition"]) if is_one else "Each condition"
     ax.set_title(f"{compared} against {shorten(first['reference'])}", size=11, parse_math=False)
@@ -144,7 +149,13 @@ def _volcano(ax: Axes | None, genes: pd.DataFrame) -> Axes:
     ax = axes_or_new(ax, (4.8, 4.2))
     heights = -np.log10(genes["pvals"].clip(lower=np.finfo(float).tiny))
     places = np.column_stack([genes["logfoldchanges"], heights])
-    changes = np.where(genes["pvals_adj"] < USUAL_FDR, np.sign(genes["scores"]), 0)
+    changes = np.where(responds(genes), np.sign(genes["scores"]), 0)
+    if (is_ambient := (genes["ambient"] & (genes["pvals_adj"] < USUAL_FDR)).to_numpy()).any():
+        x, y = places[is_ambient].T
+        ax.scatter(
+            x, y, s=16, marker="x", color="black", linewidths=0.7, label="Ambient RNA", zorder=3
+        )
+        ax.legend(loc="lower right", frameon=False, fontsize=8, handletextpad=0)
     for sign, colour in ((0, GREY), (1, RED), (-1, BLUE)):
         x, y = places[changes == sign].T
         ax.scatter(x, y, s=7, color=colour, linewidths=0, rasterized=True)

@@ -11,10 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.image import AxesImage
 
-from .._input import arguments
-from .._input.results import read_pair_tests, read_tree
+from .._checks import arguments
+from .._store.following import default_key, read_pair_tests, read_tree
 from .._store.pair_tests import PairTests, as_matrix
 from .._store.results import find_results
+from .._store.tree import ASSESSED, MADE
 from ._style import finish, format_pval, shorten
 
 _LEVELS = {"1": 1, "0.05": 0.05, "0.01": 0.01, "0.001": 1e-3, "1e-5": 1e-5, "1e-10": 1e-10}
@@ -42,12 +43,12 @@ def heatmap(
     Parameters
     ----------
     adata
-        The result of :func:`scsel.tl.test_clusters` or :func:`scsel.tl.merge_clusters`.
+        The result of :func:`scsel.tl.test_clusters` or :func:`scsel.tl.refine_clusters`.
     key
         The column of labels.
     kind
-        Which p-values to show. ``"splits"`` has, between two original clusters, that of the split
-        that parts them. Merged labels show it by default until their pairs are tested.
+        Which p-values to show. ``"splits"`` has, between two clusters, that of the split
+        that parts them. Refined labels show it by default until their pairs are tested.
     adjusted
         Show the selective p-values after Holm's correction.
     annotate
@@ -59,9 +60,11 @@ def heatmap(
         Show the figure; if False, return the axes.
     """
     arguments.choice("kind", kind, ("both", "selective", "naive", "splits"))
-    arguments.check_anndata(adata, writes=False)
+    key = default_key(adata, key)
     results = find_results(adata, key)
-    if kind == "splits" or (kind != "naive" and "tree" in results and "tests" not in results):
+    if kind == "splits" or (
+        kind != "naive" and {MADE, ASSESSED} & {*results} and "tests" not in results
+    ):
         tree = read_tree(adata, key)
         names = tree.names
         values = tree.log10_matrix

@@ -5,8 +5,8 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from scipy.special import log_ndtr
 
-from .._input import arguments
-from .._input.results import ranked_group, read_ranking, reference_of
+from .._checks import arguments
+from .._store.following import ranked_group, read_ranking, reference_of
 from ._style import BLUE, GREY, RED, axes_or_new, finish, shorten
 
 
@@ -34,7 +34,7 @@ def markers(
     key
         The ``key_added`` of the ranking.
     n_genes
-        How many of the top genes to name.
+        How many of the first markers to name.
     alpha
         Genes with an adjusted p-value below this are coloured.
     ax
@@ -77,7 +77,9 @@ def markers(
             rasterized=len(names) > 5000,
         )
     # Names stand in a column at the right, in the order of their points, so none can overlap.
-    named = np.flatnonzero(np.array([isinstance(name, str) for name in names]))[:n_genes]
+    merits = ranking["specificities"][group][tested] if "specificities" in ranking else 0 * scores
+    order = np.argsort(-np.where(found & (scores > 0), np.nan_to_num(merits), -1), kind="stable")
+    named = order[[isinstance(name, str) for name in names[order]]][:n_genes]
     step = min(0.06, 0.9 / max(len(named), 1))
     named = named[np.argsort(-selective[named])]
     start = np.clip(selective[named].max(initial=0) / top, step * len(named), 0.97)

@@ -7,9 +7,10 @@ from matplotlib.colors import PowerNorm
 from matplotlib.ticker import PercentFormatter
 from scipy.cluster.hierarchy import leaves_list, linkage
 
-from .._input import arguments
-from .._input.columns import BatchKey, read_batches, read_given_labels
-from .._input.results import find_settings
+from .._data.columns import BatchKey, read_given_labels
+from .._store.following import default_key
+from .._study.study import Study
+from ..core.numerics.groups import crosstab
 from ._style import axes_or_new, finish, shorten
 
 #: With more samples, numbers no longer fit their squares, and then names no longer their columns.
@@ -37,29 +38,25 @@ def samples(
     key
         The column of labels.
     batch_key
-        The column of samples; by default that with which the labels were refined or assessed.
+        The column of samples; by default the study's.
     ax
         The axes to draw on.
     show
         Show the figure; if False, return the axes.
     """
-    arguments.check_anndata(adata, writes=False)
+    key = default_key(adata, key)
     labels = read_given_labels(adata, key)
-    if batch_key is None:
-        batch_key = find_settings(adata, key, also_renamed=True).get("batch_key")
-    if batch_key is None:
+    found = Study.of(adata, batch_key=batch_key).samples(labels.codes >= 0)
+    if not found.columns:
         raise ValueError(f"{key!r} was made without samples. Pass their column as batch_key.")
-    batches = read_batches(adata, batch_key, labels.codes >= 0)
-    cells = np.zeros((len(labels.names), len(batches.names)), int)
-    np.add.at(cells, (labels.codes[labels.codes >= 0], batches.codes), 1)
-    cells = cells[np.ix_(list(labels.names), list(batches.names))]
+    cells = crosstab(labels.codes[labels.codes >= 0], found.codes)[list(labels.names)]
     n_clusters, n_samples = cells.shape
     shares = cells / cells.sum(axis=0)
     if n_samples > _MOST_NAMED:
         shares = shares[:, leaves_list(linkage(np.sqrt(shares.T), "ward"))]
 
     names = [shorten(name, 24) for name in labels.names.values()]
-    titles = [shorten(name, 24) for name in batches.names.values()] * (n_samples <= _MOST_NAMED)
+    titles = [shorten(name, 24) for name in found.names] * (n_samples <= _MOST_NAMED)
     width = min((0.48 if n_samples <= _MOST_NUMBERED else 0.16) * n_samples, 8.5)
     height = float(np.clip(0.25 * n_clusters, 1.2, 12))
     margins = 0.075 * np.array([max(map(len, own), default=0) for own in (names, titles)])
@@ -71,7 +68,7 @@ def samples(
     )
     ax.set_yticks(range(n_clusters), names, fontsize=font, parse_math=False)
     ax.set_xticks(range(len(titles)), titles, rotation=90, fontsize=8, parse_math=False)
-    ax.set_xlabel(f"{n_samples} samples ({', '.join(batches.columns)})", parse_math=False)
+    ax.set_xlabel(f"{n_samples} samples ({', '.join(found.columns)})", parse_math=False)
     ax.tick_params(length=0)
     for row, column in np.argwhere(cells) if n_samples <= _MOST_NUMBERED else ():
         colour = "white" if norm(shares[row, column]) > 0.6 else "black"

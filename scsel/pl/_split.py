@@ -6,10 +6,10 @@ import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from .._input import arguments
-from .._input.clusters import find_cluster
-from .._input.results import read_tree
-from .._store.tree import StoredTree, find_tree, is_refined
+from .._checks import arguments
+from .._store.following import default_key, read_tree
+from .._store.own_clusters import find_cluster
+from .._store.tree import StoredTree
 from ._style import BLUE, GREY, RED, axes_or_new, finish, format_pval, shorten
 
 #: Fewer cells get the coarser bins of the windows' own grid.
@@ -32,28 +32,24 @@ def split(
 
     The bar in each window is its mean height. A gap needs the middle bar below both others.
     All cells near the border count, whatever their labels. With batches, the cells are shifted so
-    that the batches line up. A shoulder that shows here may still fail, if it is one between
-    noisier and quieter cells.
+    that the batches line up.
 
     Parameters
     ----------
     adata
-        The result of :func:`scsel.tl.refine_clusters` or :func:`scsel.tl.merge_clusters`.
+        The result of :func:`scsel.tl.refine_clusters` or :func:`scsel.tl.assess_clusters`.
     node
         A cluster's name, for the border with its nearest neighbour. Or two names, for the border
         between them; if they are no neighbours, the strongest on the way from one to the other.
         Or a number, as in :func:`tree` and :func:`scsel.get.splits_df`, where the root is 0.
     key
-        The column of refined or merged labels. If there is no ``"scsel_merged"``, the default is
-        ``"refined"``.
+        The column of labels; by default the refined ones.
     ax
         The axes to draw on.
     show
         Show the figure; if False, return the axes.
     """
-    arguments.check_anndata(adata, writes=False)
-    if key == "scsel_merged" and not find_tree(adata, key) and is_refined(adata, "refined"):
-        key = "refined"
+    key = default_key(adata, key)
     stored = read_tree(adata, key)
     node = _find_node(stored, node, key)
     row = {name: values[node] for name, values in stored.splits.items()}

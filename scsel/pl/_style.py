@@ -1,16 +1,16 @@
 """What the plots share."""
 
 from contextlib import suppress
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import matplotlib.pyplot as plt
 import numpy as np
 from anndata import AnnData
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 
-from .._input.columns import read_partition
+from .._colours import distinct_colours
+from .._data.columns import read_partition
 
 T = TypeVar("T")
 
@@ -18,6 +18,10 @@ T = TypeVar("T")
 BLUE = "#0072B2"
 RED = "#D55E00"
 GREY = "#9A9A9A"
+#: Behind a share that changes, by its kind.
+SHARE_MARKS = {"abundance": " *", "shift": " ~"}
+#: The names in a column of a legend, which is then as high as a usual figure.
+_LEGEND_ROWS = 18
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float]) -> Axes:
@@ -45,8 +49,30 @@ def category_colours(adata: AnnData, key: str) -> dict[str, np.ndarray]:
         with suppress(ValueError, TypeError):  # other programs store all kinds of things there
             if len(colours := to_rgba_array(list(palette))) >= max(len(names), 1):
                 return dict(zip(names, colours, strict=False))
-    # Steps of the golden ratio keep clusters with neighbouring numbers apart in hue.
-    return dict(zip(names, colormaps["turbo"](np.arange(len(names)) * 0.618034 % 1), strict=True))
+    return dict(zip(names, to_rgba_array(distinct_colours(len(names))), strict=True))
+
+
+def side_legend(ax: Axes, handles: list[Any], names: list[str]) -> None:
+    """A legend at the right, in columns, in which names stay text."""
+    legend = ax.legend(
+        handles,
+        names,
+        loc="center left",
+        bbox_to_anchor=(1, 0.5),
+        ncols=-(-len(names) // _LEGEND_ROWS) or 1,
+        frameon=False,
+        fontsize=9,
+        handlelength=1.2,
+        handletextpad=0.4,
+        columnspacing=0.6,
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+
+
+def legend_inches(names: list[str]) -> float:
+    """The width that :func:`side_legend` needs."""
+    return -(-len(names) // _LEGEND_ROWS) * (0.45 + 0.075 * max(map(len, names), default=0))
 
 
 def shorten(name: str, most: int = 28) -> str:

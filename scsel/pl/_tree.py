@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
-from .._input.results import read_tree
+from .._store.following import default_key, read_tree
 from .._store.tree import GROUP, StoredTree
 from ._style import GREY, axes_or_new, category_colours, finish, format_pval, shorten
 
@@ -25,7 +25,7 @@ def tree(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """Draw the clusters as leaves, the splits with their adjusted p-values, and the merged groups.
+    """Draw the clusters as leaves, the splits with their adjusted p-values, and the populations.
 
     Each split that was reached has its number, for :func:`split`, and its p-value. Those below
     one that failed have failed too, and are not shown. The groups have the UMAP's colours.
@@ -33,14 +33,15 @@ def tree(
     Parameters
     ----------
     adata
-        The result of :func:`scsel.tl.merge_clusters` or :func:`scsel.tl.refine_clusters`.
+        The result of :func:`scsel.tl.refine_clusters` or :func:`scsel.tl.assess_clusters`.
     key
-        The column of merged labels, such as ``"leiden_merged"``.
+        The column of labels; by default the refined ones.
     ax
         The axes to draw on.
     show
         Show the figure; if False, return the axes.
     """
+    key = default_key(adata, key)
     stored = read_tree(adata, key)
     alpha = float(stored.params["alpha"])
     parents = stored.splits["parent"]

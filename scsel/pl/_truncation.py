@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from .._input.results import find_truncated_pair, read_pair_tests
+from .._store.following import default_key, find_truncated_pair, read_pair_tests
 from ..core.numerics import intervals
 from ..core.numerics.tails import ChiLaw
 from ._style import BLUE, GREY, RED, axes_or_new, finish, format_pval
@@ -51,7 +51,7 @@ def truncation(
     show
         Show the figure; if False, return the axes.
     """
-    tests = read_pair_tests(adata, key)
+    tests = read_pair_tests(adata, default_key(adata, key))
     pair = find_truncated_pair(tests, cluster_a, cluster_b)
     row = {name: values[pair] for name, values in tests.columns.items()}
     law = ChiLaw(row["null_scale"], int(tests.params["df"]))

@@ -5,12 +5,13 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from .._input import arguments
-from .._input.columns import read_partition
-from .._input.scanpy_keys import find_map
+from .._checks import arguments
+from .._data.columns import read_partition
 from .._store.clustering import check_exists
+from .._store.following import default_key
+from .._study.scanpy_keys import find_map
 from ._names import write_names
-from ._style import axes_or_new, category_colours, finish, shorten
+from ._style import axes_or_new, category_colours, finish, legend_inches, shorten, side_legend
 
 
 def umap(
@@ -46,7 +47,11 @@ def umap(
     arguments.check_anndata(adata, writes=False)
     arguments.choice("legend_loc", legend_loc, ("right margin", "on data", "none"))
     if key is None:
-        key = "scsel" if "scsel" in adata.obs and "refined" not in adata.obs else "refined"
+        key = (
+            "scsel"
+            if "scsel" in adata.obs and "refined" not in adata.obs
+            else default_key(adata, "refined")
+        )
     if key == "refined" and key not in adata.obs:
         raise ValueError(
             "adata has no clusters of scsel's. Run scsel.tl.refine_clusters or scsel.tl.kmeans "
@@ -66,9 +71,7 @@ def umap(
     present = [code for code in labels.names if (codes == code).any()]
     names = [shorten(labels.names[code], 40) for code in present]
 
-    n_columns = -(-len(present) // 14)
-    legend_width = n_columns * (0.45 + 0.075 * max(map(len, names), default=0))
-    ax = axes_or_new(ax, (4.2 + legend_width * (legend_loc == "right margin"), 4.2))
+    ax = axes_or_new(ax, (4.2 + legend_inches(names) * (legend_loc == "right margin"), 4.2))
     size = float(np.clip(15_000 / max(len(codes), 1), 0.3, 25)) if size is None else size
     x, y = layout.T
     ax.scatter(x, y, s=size, c=colours[codes], linewidths=0, rasterized=len(codes) > 5000)
@@ -76,19 +79,7 @@ def umap(
     ax.set_title(title or "", parse_math=False)
     if legend_loc == "right margin":
         handles = [Line2D([], [], marker="o", ls="", color=colours[code]) for code in present]
-        legend = ax.legend(
-            handles,
-            names,
-            loc="center left",
-            bbox_to_anchor=(1, 0.5),
-            ncols=n_columns,
-            frameon=False,
-            fontsize=9,
-            handletextpad=0.1,
-            columnspacing=0.6,
-        )
-        for text in legend.get_texts():
-            text.set_parse_math(False)
+        side_legend(ax, handles, names)
     elif legend_loc == "on data":
         write_names(ax, names, [layout[codes == code] for code in present])
     return finish(ax, show)

@@ -1,47 +1,34 @@
 """Reading the files that users have."""
 
-import zlib
+from collections.abc import Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Literal
 
-import anndata
-import numpy as np
+import pandas as pd
 from anndata import AnnData
-from scipy import sparse
 
-from .._input import arguments
-from .._input.features import gene_mask
-from . import containers, sizes
-from .errors import COPY_AGAIN, Unreadable
-from .folders import find_matrix, read_folder
-from .non_genes import mark_other_features
-from .tables import read_table
-
-_FORMATS = (
-    "an .h5ad, .h5mu or .loom file, a zarr store, Cell Ranger's .h5 file, a matrix folder or a CSV "
-    "or TSV table"
-)
-_TABLES = (".csv", ".tsv", ".txt", ".tab")
-_HDF5 = (".h5ad", ".h5", ".h5mu", ".loom")
-_SPATIAL = ("images", "labels", "points", "shapes")
-#: What to do with sound files of other kinds.
-_ADVICE = {
-    (".rds", ".rdata", ".rda", ".qs", ".h5seurat"): "is R's. Save it as h5ad there, with anndataR",
-    (".xlsx", ".xls", ".ods", ".parquet"): "is no plain table. Save it as CSV",
-    (".zip", ".tar", ".tgz", ".bz2", ".xz", ".zst", ".7z"): "is packed. Unpack it first",
-}
+from .._checks import arguments
+from .._data.columns import as_name, label_columns, read_partition
+from .._store.study import save_study
+from .._study.suspects import well_numbers
+from .discovery import find_samples
+from .joining import SAMPLE, join_samples
+from .one_file import FORMATS, TABLES, read_file, suffix_of
+from .sheet import Sheet, add_sheet, read_sheet
 
 
 def read(
-    path: str | PathLike[str],
+    path: str | PathLike[str] | Sequence[str | PathLike[str]],
     *,
+    samples: str | PathLike[str] | pd.DataFrame | None = None,
     genome: str | None = None,
     genes_in: Literal["rows", "columns"] | None = None,
     encoding: str | None = None,
     modality: str | None = None,
 ) -> AnnData:
-    """Read counts as other programs wrote them, whole or not at all.
+    """Read counts as other programs wrote them, of one sample or of many, whole or not at all.
 
     :doc:`files` lists the formats. Columns that are no genes become annotations or other features,
     with a warning that names them. A file that cannot be read gives a ValueError with the cause.
@@ -50,7 +37,11 @@ def read(
     ----------
     path
         An h5ad, h5mu or loom file, a zarr or SpatialData store, the .h5 file of Cell Ranger or
-        CellBender, a Matrix Market file or its folder, or a CSV or TSV table.
+        CellBender, a Matrix Market file or its folder, or a CSV or TSV table. Or a folder of such
+        samples, as a core or GEO hands them over; or a list of them.
+    samples
+        A sheet with a row for each sample: a CSV, TSV or Excel file, or a table. Its columns go to
+        ``obs``. One that is named like donors or patients goes to the :doc:`study` too.
     genome
         The genome to read, if there are several.
     genes_in
@@ -63,119 +54,60 @@ def read(
     Returns
     -------
     AnnData
-        Cells x features, in memory.
+        Cells x features, in memory. Several samples have the genes that all of them list, their
+        names in ``obs["sample"]`` and before each barcode, and that column as the study's.
     """
-    path = Path(path).expanduser()
     if genes_in is not None:
         arguments.choice("genes_in", genes_in, ("rows", "columns"))
-    if not path.exists():
-        raise ValueError(f"{path} does not exist. Pass {_FORMATS}.")
-    if modality is not None and path.suffix.lower() != ".h5mu" and not _tables_of(path):
-        raise ValueError(
-            f"modality= is for .h5mu files and SpatialData, and {path} is neither. Leave it out."
-        )
-    try:
-        adata, genome = _read(path, genome, genes_in, encoding, modality)
-    except (MemoryError, Unreadable, Warning):
-        raise
-    except Exception as error:  # the readers raise a dozen types for a damaged file
-        raise ValueError(
-            f"{path} cannot be read ({type(error).__name__}: {error}). {_remedy(path, error)}"
-        ) from error
-    return adata if genome is None else _of_genome(adata, genome, path)
+    paths = [
+        Path(own).expanduser() for own in ([path] if isinstance(path, str | PathLike) else path)
+    ]
+    if not paths:
+        raise ValueError(f"There is no path to read. Pass {FORMATS}.")
+    for own in (own for own in paths if not own.exists()):
+        raise ValueError(f"{own} does not exist. Pass {FORMATS}.")
+    sheet = None if samples is None else read_sheet(samples, encoding)
+    sources = find_samples(
+        paths, genome, Path(samples) if isinstance(samples, str | PathLike) else None
+    )
+    read_one = partial(
+        read_file, genome=genome, genes_in=genes_in, encoding=encoding, modality=modality
+    )
 
-
-def _remedy(path: Path, error: Exception) -> str:
-    is_empty = path.is_file() and not path.stat().st_size
-    if is_empty or isinstance(error, EOFError | zlib.error) or "truncated" in str(error).lower():
-        return COPY_AGAIN
-    if isinstance(error, PermissionError | BlockingIOError):
-        return "Check that you may read it, and that no other program has it open."
-    if type(error).__name__ == "IORegistryError":
-        return "A newer anndata seems to have written it. Upgrade anndata."
-    if "unable to lock" in str(error).lower():
-        return "Close it in other programs, or set HDF5_USE_FILE_LOCKING=FALSE."
-    return f"It is damaged, or not what its name says. Pass {_FORMATS}."
-
-
-def _tables_of(path: Path) -> dict[str, Path]:
-    """The tables of a SpatialData store, each of which is an AnnData."""
-    return {own.parent.name: own.parent for own in sorted(path.glob("table*/*/obs"))}
-
-
-def _choose_table(path: Path, modality: str | None) -> Path:
-    tables = _tables_of(path)
-    if not tables:
-        if (path / "obs").exists() or not any((path / name).exists() for name in _SPATIAL):
-            return path
-        raise Unreadable(f"{path} has images or shapes, but no table. Aggregate its counts first.")
-    if modality in tables or (modality is None and len(tables) == 1):
-        return tables[modality or next(iter(tables))]
-    raise Unreadable(f"{path} holds the tables {list(tables)}. Name one of them with modality=.")
-
-
-def _read(
-    path: Path, genome: str | None, genes_in: str | None, encoding: str | None, modality: str | None
-) -> tuple[AnnData, str | None]:
-    """The counts, and ``genome`` unless the choice of a file has already settled it."""
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix if path.is_file() else ""
-    for suffixes, advice in _ADVICE.items():
-        if suffix in suffixes:
-            raise Unreadable(f"{path} {advice}.")
-    if suffix in _HDF5:
-        if path.suffix.lower() == ".gz":
-            raise Unreadable(f"{path} is gzipped. Unpack it first.")
-        sizes.check_hdf5(path)
-        containers.check_filters(path)
-
-    adata = None
-    if suffix == ".h5ad":
-        adata = anndata.read_h5ad(path)
-    elif suffix == ".h5mu":
-        adata = containers.read_modality(path, modality)
-    elif any((path / marker).exists() for marker in ("zarr.json", ".zgroup")):
-        store = _choose_table(path, modality)
-        sizes.check_zarr(store)
-        adata = anndata.read_zarr(store)
-    if adata is not None:  # its author has said what the genes are
-        _check_indices(adata)  # transposing trusts them
-        return adata.T.copy() if genes_in == "rows" else adata, genome
-
-    if suffix in _TABLES:
-        adata = read_table(path, genes_in, encoding)
-    elif suffix == ".h5":
-        adata, genome = containers.read_cell_ranger(path, genome)
-    elif suffix == ".loom":
-        adata = containers.read_loom(path)
-        adata = adata.T.copy() if genes_in == "columns" else adata
-    elif matrix := find_matrix(path, genome):
-        adata = read_folder(matrix, genes_in, encoding)
-        genome = None if genome == matrix.parent.name else genome
+    column: str | None
+    if len(sources) > 1:
+        rows = sheet and sheet.rows_of(list(sources))  # before the long read
+        adata = join_samples(sources, read_one)
+        column = SAMPLE
     else:
-        raise Unreadable(f"{path} is not {_FORMATS}. Convert it to h5ad with scanpy first.")
-    _check_indices(adata)
-    mark_other_features(adata, path)
-    return adata, genome
+        ((name, source),) = sources.items()
+        adata = read_one(source)
+        column = _own_samples(adata, name, source, sheet)
+        rows = sheet and sheet.rows_of(list(read_partition(adata, str(column)).names.values()))
+    if column is not None:
+        save_study(adata, {"batch_key": [column]})
+    if rows is not None:
+        add_sheet(adata, str(column), rows)
+    return adata
 
 
-def _check_indices(adata: AnnData) -> None:
-    """Refuse sparse matrices that point outside themselves, which would crash the process."""
-    matrices = [adata.X, *adata.layers.values(), *adata.obsm.values()]
-    for matrix in matrices if adata.raw is None else [*matrices, adata.raw.X]:
-        if sparse.issparse(matrix) and matrix.format in ("csr", "csc"):
-            matrix.check_format(full_check=True)
-
-
-def _of_genome(adata: AnnData, genome: str, path: Path) -> AnnData:
-    """That genome's genes, by a column or by Cell Ranger's prefix, and the other features."""
-    if "genome" in adata.var:
-        kept = (adata.var["genome"].astype(str) == genome).to_numpy()
-        known = f"its genomes are {sorted(set(adata.var['genome'].astype(str)) - {''})}"
-    else:
-        kept = np.array([str(name).startswith(f"{genome}_") for name in adata.var_names])
-        known = f"no gene's name starts with '{genome}_'"
-    if not kept.any():
-        raise ValueError(
-            f"genome={genome!r} does not fit {path}: {known}. Change it or leave it out."
-        )
-    return adata[:, kept | ~gene_mask(adata.var)].copy()
+def _own_samples(adata: AnnData, name: str, source: Path, sheet: Sheet | None) -> str | None:
+    """The column of one file's samples: the wells of cellranger aggr, or that of the sheet's."""
+    is_raw = suffix_of(source) in (".h5", ".mtx", *TABLES)
+    if is_raw and SAMPLE not in adata.obs and (wells := well_numbers(adata.obs_names)) is not None:
+        adata.obs[SAMPLE] = pd.Categorical(wells).rename_categories(str)
+        return SAMPLE
+    if sheet is None:
+        return None
+    columns = [
+        own for own in label_columns(adata) if adata.obs[own].nunique() <= 2 * len(sheet.table)
+    ]
+    matches = {
+        own: sheet.count_matches([as_name(value) for value in adata.obs[own].dropna().unique()])
+        for own in columns
+    }
+    if any(matches.values()):
+        return max(matches, key=lambda own: (matches[own], own == SAMPLE))
+    if SAMPLE not in adata.obs:
+        adata.obs[SAMPLE] = pd.Categorical([name] * adata.n_obs)
+    return SAMPLE

@@ -1,7 +1,11 @@
 """HDF5 files of other programs: Cell Ranger's, loom and h5mu."""
 
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from types import ModuleType
 from typing import Any
 
@@ -12,7 +16,7 @@ from anndata import AnnData
 from anndata.io import read_elem
 from scipy import sparse
 
-from .._input.orientation import are_gene_ids, gene_likeness
+from .._data.orientation import are_gene_ids, gene_likeness
 from .._warnings import warn
 from .errors import Unreadable
 from .layout import DISTINCT_SHARE
@@ -48,9 +52,32 @@ def read_cell_ranger(path: Path, genome: str | None) -> tuple[AnnData, str | Non
     if is_legacy and (genome not in groups if genome else len(groups) > 1):
         raise Unreadable(f"{path} holds the genomes {groups}. Name one of them with genome=.")
     reader = getattr(sc, "io", sc).read_10x_h5  # scanpy 1.13 moved it
-    adata = reader(path, genome=(genome or groups[0]) if is_legacy else None, gex_only=False)
+    with _with_integers(path, groups) as readable:
+        adata = reader(
+            readable, genome=(genome or groups[0]) if is_legacy else None, gex_only=False
+        )
     adata.var_names_make_unique()
     return _called_cells(adata, path, groups[0]), None if is_legacy else genome
+
+
+@contextmanager
+def _with_integers(path: Path, groups: list[str]) -> Iterator[Path]:
+    """The file or, if R has stored its positions as doubles, a copy in which they are integers."""
+    with h5py.File(path, "r") as file:
+        names = [f"{group}/{name}" for group in groups for name in ("indices", "indptr", "shape")]
+        doubles = [name for name in names if name in file and file[name].dtype.kind == "f"]
+    if not doubles:
+        yield path
+        return
+    with TemporaryDirectory(prefix="scsel-") as folder:
+        copy = Path(shutil.copyfile(path, Path(folder, path.name)))
+        with h5py.File(copy, "r+") as file:
+            for name in doubles:
+                values = file.pop(name)[:]
+                if (values % 1 != 0).any():
+                    raise ValueError(f"{name} has fractions")
+                file[name] = values.astype(np.int64)
+        yield copy
 
 
 def _called_cells(adata: AnnData, path: Path, group: str) -> AnnData:

@@ -9,14 +9,14 @@ import anndata
 import pandas as pd
 from anndata import AnnData
 
-from .._input.orientation import are_gene_ids, gene_likeness
+from .._data.orientation import are_gene_ids, gene_likeness
 from . import sizes
 from .errors import COPY_AGAIN, Unreadable
 from .market import MarketFile
 from .non_genes import as_annotations
 from .text import HEAD, read_rows
 
-_SOLO = ("", "*Solo.out/")
+_SOLO = ("", "Solo.out/")
 #: Where Cell Ranger 3+, 1 and 2, ``cellranger multi``, STARsolo, alevin-fry, kallisto and Parse
 #: keep the cells' matrix.
 _FOLDERS = [
@@ -24,54 +24,61 @@ _FOLDERS = [
     "filtered_feature_bc_matrix",
     "filtered_gene_bc_matrices/*",
     *(f"{above}sample_filtered_feature_bc_matrix" for above in ("", "count/")),
-    *(f"per_sample_outs/*/{above}sample_filtered_feature_bc_matrix" for above in ("", "count/")),
     "filtered",
     *(f"{above}{counted}/filtered" for counted in ("Gene", "GeneFull*") for above in _SOLO),
-    *(f"{above}alevin" for above in ("", "af_quant/", "*/af_quant/")),
+    *(f"{above}alevin" for above in ("", "af_quant/")),
     "counts_filtered",
     *(f"{above}DGE_filtered" for above in ("", "all-sample/")),
-    "*",
 ]
 #: The matrices of kallisto, alevin and Parse, which have the cells in rows.
 _BY_CELLS = ("cells_x_", "quants_mat", "count_matrix", "DGE.")
 #: The prefix of a matrix file, and what follows its last "matrix".
 _MATRIX = re.compile(r"(?:(.*)matrix(.*)|(.*))\.mtx(?:\.gz)?", re.IGNORECASE)
 _LIST = r"(.*)(?:{})(.*)\.(?:tsv|csv|txt)(?:\.gz)?"
+_OF_CELLS = ("barcodes", "cells", "cell_metadata", "rows")
 _TITLE = re.compile(
     r"|x|v?[01]|id|name|symbol|(?:gene|feature|ensembl|barcode|cell|bc)s?(?:[-_. ]?[a-z]+)?",
     re.IGNORECASE,
 )
 
 
-def find_matrix(path: Path, genome: str | None) -> Path | None:
-    """The one matrix at or below ``path``."""
-    if path.is_file():
-        return path if _MATRIX.fullmatch(path.name) else None
+def is_matrix(path: Path) -> bool:
+    """Whether it is a Matrix Market file. A dot hides macOS's shadow files."""
+    return bool(_MATRIX.fullmatch(path.name)) and not path.name.startswith(".")
+
+
+def find_matrices(path: Path, genome: str | None) -> list[Path]:
+    """Those at the first of the usual places below ``path`` that has any: one for each sample."""
     for folder in _FOLDERS:
         files = sorted([*path.glob(f"{folder}/*"), *path.glob(f"outs/{folder}/*")])
-        # A file beside its gzipped self is one matrix, and a dot hides macOS's shadow files.
+        # A file beside its gzipped self is one matrix.
         matrices = {
-            file.with_name(file.name.removesuffix(".gz")): file
-            for file in files
-            if _MATRIX.fullmatch(file.name) and not file.name.startswith(".")
+            file.with_name(file.name.removesuffix(".gz")): file for file in files if is_matrix(file)
         }
         found = list(matrices.values())
         found = [file for file in found if file.name.startswith("matrix.mtx")] or found
         found = [file for file in found if file.parent.name == genome] or found
-        if len(found) > 1:
+        if len(found) > 1 and not _are_samples(found):
             option = " (or its genome, with genome=)" * ("gene_bc" in str(found[0]))
             listing = ", ".join(map(str, found[:12]))
             raise Unreadable(f"{path} holds several matrices. Pass one{option}: {listing}.")
         if found:
-            return found[0]
-    return None
+            return found
+    return []
+
+
+def _are_samples(matrices: list[Path]) -> bool:
+    """Whether they lie side by side, as from GEO, and each has its own cells."""
+    if len({matrix.parent for matrix in matrices}) > 1:
+        return False
+    return len({_companion(matrix, *_OF_CELLS) for matrix in matrices}) == len(matrices)
 
 
 def read_folder(path: Path, genes_in: str | None, encoding: str | None) -> AnnData:
     """The matrix at ``path``, with the names in the files beside it."""
     lists = (
         _companion(path, "features", "genes", "cols"),
-        _companion(path, "barcodes", "cells", "cell_metadata", "rows"),
+        _companion(path, *_OF_CELLS),
     )
     market = MarketFile(path)
     shape = market.shape

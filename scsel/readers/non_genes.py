@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._input.features import gene_mask
+from .._data.features import gene_mask
 from .._warnings import in_words, warn
 
 #: Names with a space for each separator, in lower case. They describe cells, or else genes.
@@ -22,7 +22,11 @@ _OF_CELLS = re.compile(
     r"|sample tag|(?:seurat )?clusters?|leiden|louvain|(?:umap|tsne) ?\d"
 )
 _OF_EITHER = re.compile(
-    r"sample|batch|donor|patient|plate|replicate|slide|region|age|id|index"
+    r"(?:sample|batch|donor|patient|subject|individual|participant|animal|mouse|plate|replicate"
+    r"|slide|region|lane|library|pool|run|well|condition|treatment|group|genotype|tissue|disease"
+    r"|time ?point|cell ?type|cluster|label|class|annotation|experiment)"
+    r"(?: ?(?:id|no|nr|number|name|code|label))?|age|sex|gender|dose|day|time|stage|phase|id|index"
+    r"|orig ident|(?:doublet|s|g2m) score"
     r"|chr|chrom(?:osome)?|start|end|strand|(?:gene |effective )?length"
     r"|(?:gene|entrez(?: gene)?) ?id"
 )

@@ -13,7 +13,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._input.orientation import genes_are_rows
+from .._data.orientation import genes_are_rows
 from .._warnings import in_words, warn
 from . import sizes
 from .errors import COPY_AGAIN, Unreadable

@@ -1,35 +1,45 @@
-"""The page's pictures: plots as PNG, and a small histogram for each border."""
+"""Drawing for the report: plots as PNG and PDF, the map, and a histogram for each border."""
 
 import base64
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
+from anndata import AnnData
 from matplotlib.axes import Axes
-from matplotlib.colors import CenteredNorm
+from matplotlib.colors import to_rgba_array
+from matplotlib.lines import Line2D
 
+from .._data.columns import read_partition
 from .._store.tree import StoredTree
 from ..pl._split import border_histogram
-from ..pl._style import axes_or_new, shorten
+from ..pl._style import axes_or_new, legend_inches, shorten, side_legend
+from .payload import Map, page_colours
 
 #: Sharp on a dense screen, where a figure is shown at two thirds of its pixels.
 _DPI = 150
 #: The size of a histogram's drawing area, in the units of its SVG.
 _WIDTH = 300
 _HEIGHT = 100
-#: The effect, in standard deviations, that gets the fullest colour in the dot plot.
-_LARGE_EFFECT = 3
+#: What journals ask of the dots in a PDF.
+_PRINT_DPI = 300
 
 
 class Picture(NamedTuple):
-    """A PNG inside the page."""
+    """A figure, for the page and for a paper."""
 
-    source: str
+    png: bytes
+    pdf: bytes
     width: int  # as shown, in CSS pixels
-    caption: str
+    legend: str
+
+    @property
+    def source(self) -> str:
+        """The PNG, to stand inside the page."""
+        return "data:image/png;base64," + base64.b64encode(self.png).decode()
 
 
 class Histogram(NamedTuple):
@@ -41,43 +51,46 @@ class Histogram(NamedTuple):
     most_cells: int  # in one bar
 
 
-def picture(caption: str, plot: Callable[..., Any], *args: Any, **options: Any) -> Picture:
+def picture(legend: str, plot: Callable[..., Any], *args: Any, **options: Any) -> Picture:
     """What a function of ``scsel.pl`` draws."""
     with plt.ioff():
         figure = np.ravel(plot(*args, **options, show=False))[0].figure.figure
-    content = io.BytesIO()
+    png, pdf = io.BytesIO(), io.BytesIO()
     try:
-        figure.savefig(content, format="png", dpi=_DPI, facecolor="white")
+        figure.savefig(png, format="png", dpi=_DPI, facecolor="white")
+        figure.set_layout_engine("none")  # the layout is done
+        with plt.rc_context({"pdf.fonttype": 42}):  # TrueType, whose text can be edited
+            figure.savefig(pdf, format="pdf", dpi=_PRINT_DPI, metadata={"CreationDate": None})
     finally:
         plt.close(figure)
-    source = "data:image/png;base64," + base64.b64encode(content.getvalue()).decode()
-    return Picture(source, round(figure.get_figwidth() * _DPI * 2 / 3), caption)
-
-
-def dot_plot(dots: pd.DataFrame, symbols: dict[str, str], *, show: bool) -> Axes:
-    """Each cluster's share of cells with each gene, and its effect there."""
-    genes = [shorten(symbols.get(name, name), 18) for name in dots["names"].cat.categories]
-    clusters = [shorten(name, 24) for name in dots["group"].cat.categories]
-    step = min(0.2, 12 / max(len(genes), len(clusters)))  # inches
-    margins = [0.075 * max(map(len, names)) for names in (clusters, genes)]
-    size = step * len(genes) + margins[0] + 1.4, max(step * len(clusters), 1) + margins[1] + 0.4
-    ax = axes_or_new(None, size)
-    drawn = ax.scatter(
-        dots["names"].cat.codes,
-        dots["group"].cat.codes,
-        (62 * step) ** 2 * dots["pct_nz_group"],
-        dots["effect"].fillna(0),
-        cmap="RdBu_r",
-        norm=CenteredNorm(0, _LARGE_EFFECT),
-        edgecolors="0.5",
-        linewidths=0.3,
+    return Picture(
+        png.getvalue(), pdf.getvalue(), round(figure.get_figwidth() * _DPI * 2 / 3), legend
     )
-    font: dict[str, Any] = {"fontsize": 45 * step, "parse_math": False}
-    ax.set_xticks(range(len(genes)), genes, rotation=90, fontstyle="italic", **font)
-    ax.set_yticks(range(len(clusters)), clusters, **font)
-    ax.set(xlim=(-0.7, len(genes) - 0.3), ylim=(len(clusters) - 0.3, -0.7))
-    ax.figure.colorbar(
-        drawn, ax=ax, label="Effect", shrink=min(1, 3 / size[1]), aspect=12, pad=0.02
+
+
+def write_figures(figures: Mapping[str, Picture], folder: Path) -> None:
+    """Write each in both formats, and their legends into one file."""
+    for name, own in figures.items():
+        (folder / f"{name}.png").write_bytes(own.png)
+        (folder / f"{name}.pdf").write_bytes(own.pdf)
+    legends = "".join(f"{name}.pdf\n{own.legend}\n\n" for name, own in figures.items())
+    (folder / "figure_legends.txt").write_text(legends, encoding="utf-8", errors="replace")
+
+
+def draw_map(adata: AnnData, key: str, cell_map: Map, *, show: bool) -> Axes:
+    """The cells in the colours of their labels, beside a legend."""
+    labels = read_partition(adata, key)
+    colours = page_colours(adata, key)
+    names = [shorten(name, 32) for name in colours]
+    ax = axes_or_new(None, (5.2 + legend_inches(names), 4.8))
+    of_codes = to_rgba_array(list(colours.values()))[np.argsort(list(labels.names))]
+    x, y = cell_map.places[cell_map.shown].T
+    area = np.clip(25_000 / len(x), 1, 30)
+    ax.scatter(x, y, area, of_codes[labels.codes[cell_map.shown]], linewidths=0, rasterized=True)
+    axis = "UMAP" if cell_map.is_umap else "Dimension"
+    ax.set(xticks=[], yticks=[], xlabel=f"{axis} 1", ylabel=f"{axis} 2")
+    side_legend(
+        ax, [Line2D([], [], marker="o", ls="", color=own) for own in colours.values()], names
     )
     return ax
 

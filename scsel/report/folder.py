@@ -10,14 +10,15 @@ from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from .._store.fields import REPORT_MANIFEST
 from .._warnings import in_words, warn
 
-#: The checksum of each file that scsel wrote into a folder, by its name.
-_MANIFEST = ".scsel-files.json"
 _REPLACED = "replaced"
 _NAMES = re.compile(
-    r"index\.html|(?:cells|clusters|splits|pairs|agreement|markers|markers_nearest"
-    r"|(?:conditions|shares)(?:_\d+)?)\.csv"
+    r"index\.html|tables\.xlsx|figure_legends\.txt"
+    r"|(?:cells|clusters|splits|pairs|agreement|names|qc|cells_by_sample"
+    r"|markers(?:_nearest|_clusters)?|(?:conditions|shares)(?:_\d+)?)\.csv"
+    r"|(?:map|dotplot|borders|samples|pairs|qc|(?:conditions|shares|volcano)(?:_\d+)*)\.(?:pdf|png)"
 )
 #: Moving the files takes a moment. A run that keeps others waiting for longer has died.
 _TURN_SECONDS = 30
@@ -38,13 +39,13 @@ def replacing(folder: Path, replaceable: Mapping[str, str]) -> Iterator[Path]:
         draft = Path(name)
         yield draft
         checksums = {file.name: _checksum(file) for file in sorted(draft.iterdir())}
-        (draft / _MANIFEST).write_text(json.dumps(checksums, indent=1))
+        (draft / REPORT_MANIFEST).write_text(json.dumps(checksums, indent=1))
         with _turn(folder):
             old = unchanged_files(folder).items() & replaceable.items()
             _set_aside(folder, [own for own in report_files(folder) if own.name not in dict(old)])
             for file, _ in old:
                 (folder / file).unlink()
-            for file in (*checksums, _MANIFEST):
+            for file in (*checksums, REPORT_MANIFEST):
                 (draft / file).replace(folder / file)
 
 
@@ -60,7 +61,7 @@ def unchanged_files(folder: Path) -> dict[str, str]:
     """The checksums of the files that scsel wrote into ``folder``, and that are still the same."""
     checksums = {}
     with suppress(OSError, ValueError, TypeError):
-        checksums = dict(json.loads((folder / _MANIFEST).read_text()))
+        checksums = dict(json.loads((folder / REPORT_MANIFEST).read_text()))
     written = [path for path in folder.glob("*") if path.name in checksums and path.is_file()]
     now = {path.name: _checksum(path) for path in written}
     return {name: checksum for name, checksum in now.items() if checksum == checksums[name]}

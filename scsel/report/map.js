@@ -1,4 +1,4 @@
-// The map: its colours, and picking a cluster.
+// The map: its colours, picking a label, and saving it.
 {
   const canvas = document.querySelector("#map canvas");
   const choice = document.getElementById("colour-by");
@@ -21,6 +21,8 @@
   let picked = null; // a colouring and one of its labels
 
   const current = () => colourings[choice.selectedIndex];
+  /** The labels that are written on the map: the clusters if they are the colours, else the types. */
+  const written = () => colourings[choice.selectedIndex && data.map.first];
   const isPicked = (cell) => !picked || picked.colouring.codes[cell] === picked.label;
 
   /** A cell amid the others. Their mean can lie between two islands. */
@@ -41,16 +43,16 @@
     }
   }
 
-  /** Write each cluster's name on it, or as near above it as there is room. */
+  /** Write each name on its cells, or as near above it as there is room. */
   function drawNames(context) {
-    const members = clusterNames.map(() => []);
-    for (const cell of cells.filter(isPicked)) members[colourings[0].codes[cell]].push(cell);
+    const members = written().names.map(() => []);
+    for (const cell of cells.filter(isPicked)) members[written().codes[cell]].push(cell);
     Object.assign(context, { font: "bold 26px sans-serif", textAlign: "center", lineWidth: 6 });
     Object.assign(context, { fillStyle: "#1d2329", strokeStyle: "white", lineJoin: "round" });
     const taken = [];
     members.forEach((own, cluster) => {
       if (!own.length) return;
-      const name = clusterNames[cluster].slice(0, 24);
+      const name = written().names[cluster].slice(0, 32);
       const half = context.measureText(name).width / 2;
       const centre = centreOf(own);
       const x = Math.min(Math.max(xs[centre], half), canvas.width - half);
@@ -71,7 +73,7 @@
     context.clearRect(0, 0, canvas.width, canvas.height);
     if (picked) drawCells(context, cells, () => "#e3e6e9", radius);
     drawCells(context, shown, (cell) => colours[codes[cell]] ?? "#9a9a9a", size);
-    if (clusterNames.length <= MOST_NAMED) drawNames(context);
+    if (written().names.length <= MOST_NAMED) drawNames(context);
     [...legend.children].forEach((button, label) =>
       button.setAttribute("aria-pressed", picked?.colouring === current() && picked.label === label),
     );
@@ -85,6 +87,7 @@
     const brief = picked?.colouring === colourings[0] && document.querySelector(`#cluster-${label} .brief`);
     if (brief) status.replaceChildren(linkTo(label), `: ${brief.textContent}`);
     else status.textContent = picked ? colouring.names[label] : "";
+    document.getElementById("clear-pick").hidden = !picked;
     draw();
   }
 
@@ -101,12 +104,38 @@
     draw();
   }
 
+  /** Download the map as it is shown, with its legend at the right. */
+  function save() {
+    const { names, colours } = current();
+    const LINE = 36;
+    const nRows = Math.floor((canvas.height - 2 * MARGIN) / LINE);
+    const sheet = document.createElement("canvas");
+    const context = sheet.getContext("2d");
+    const font = (context.font = "26px sans-serif");
+    const column = LINE + MARGIN + Math.max(...names.map((name) => context.measureText(name).width));
+    Object.assign(sheet, { width: canvas.width + column * Math.ceil(names.length / nRows), height: canvas.height });
+    Object.assign(context, { font, fillStyle: "white" });
+    context.fillRect(0, 0, sheet.width, sheet.height);
+    context.drawImage(canvas, 0, 0);
+    names.forEach((name, label) => {
+      const x = canvas.width + column * Math.floor(label / nRows);
+      const y = MARGIN + LINE * (label % nRows);
+      context.fillStyle = colours[label];
+      context.fillRect(x, y, 24, 24);
+      context.fillStyle = "#1d2329";
+      context.fillText(name, x + LINE, y + 22);
+    });
+    element("a", "", { download: "map.png", href: sheet.toDataURL() }).click();
+  }
+
   canvas.addEventListener("click", (event) => {
     const scale = canvas.width / canvas.clientWidth;
     const distance = (cell) => Math.hypot(xs[cell] - scale * event.offsetX, ys[cell] - scale * event.offsetY);
     const nearest = cells.reduce((best, cell) => (distance(cell) < distance(best) ? cell : best));
-    pick(distance(nearest) < REACH ? colourings[0] : null, colourings[0].codes[nearest]);
+    pick(distance(nearest) < REACH ? written() : null, written().codes[nearest]);
   });
+  document.getElementById("clear-pick").addEventListener("click", () => pick(null));
+  document.getElementById("save-map").addEventListener("click", save);
   choice.addEventListener("change", recolour);
   recolour();
 }

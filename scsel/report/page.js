@@ -1,5 +1,7 @@
 // Sorting, links and printing, and what the map and the search share.
 
+document.documentElement.className = "has-scripts";
+
 const collator = new Intl.Collator("en", { numeric: true });
 
 /** A cell's number, without separators or a "less than" sign. NaN if it is empty. */
@@ -41,11 +43,41 @@ function linkTo(cluster) {
   return element("a", clusterNames[cluster], { href: `#cluster-${cluster}` });
 }
 
+/** Open the panel that an address points to. */
+function openPanel(hash) {
+  const panel = document.getElementById(hash.slice(1));
+  if (panel?.tagName === "DETAILS") panel.open = true;
+}
+
+const unsort = document.getElementById("unsort");
+const firstOrder = [...document.querySelectorAll("#overview tbody tr")];
+unsort?.addEventListener("click", () => {
+  document.querySelector("#overview tbody").append(...firstOrder);
+  document.querySelector("#overview [aria-sort]").removeAttribute("aria-sort");
+  unsort.hidden = true;
+});
+
 document.addEventListener("click", (event) => {
   const heading = event.target.closest("th");
-  if (heading?.querySelector("button")) sortBy(heading);
-  const link = event.target.closest("a[href^='#cluster-']");
-  if (link) document.querySelector(link.hash).open = true;
+  if (heading?.querySelector("button")) {
+    sortBy(heading);
+    if (heading.closest("#overview")) unsort.hidden = false;
+  }
+  openPanel(event.target.closest("a")?.hash ?? "");
+});
+addEventListener("hashchange", () => openPanel(location.hash));
+openPanel(location.hash);
+
+document.getElementById("copy-methods").addEventListener("click", async () => {
+  const parts = [...document.querySelectorAll("#methods > p:first-of-type, #methods li")];
+  const status = document.getElementById("copied");
+  try {
+    await navigator.clipboard.writeText(parts.map((part) => part.textContent).join("\n\n"));
+    status.textContent = "Copied.";
+  } catch {
+    getSelection().setBaseAndExtent(parts[0], 0, parts.at(-1), 1);
+    status.textContent = "The browser refused. The text is selected, for you to copy.";
+  }
 });
 
 let closedBeforePrinting = [];

@@ -1,143 +1,100 @@
-"""Putting the page and its tables together."""
+"""Putting the page, its figures and its tables together."""
 
+import re
 from collections.abc import Mapping
 from datetime import date
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 from anndata import AnnData
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from .. import get, pl, tl
-from .._input import arguments
-from .._input.columns import read_partition
-from .._input.features import gene_symbols
-from .._input.results import read_conditions, read_verdicts
-from .._input.suspects import sample_columns
-from .._store.conditions import conditions_keys
+from .. import get
+from .._checks import arguments
+from .._data.columns import read_partition
 from .._store.fields import QC_REASON, transaction
+from .._store.naming import find_naming
 from .._store.preprocessing import load_input
 from .._store.results import find_results
-from .._store.tree import GROUP, STATE, StoredTree
-from .._warnings import recorded_warnings, records_warnings, warn
+from .._store.tree import GROUP, STATE
+from .._study.study import Study
+from .._study.suspects import likely_samples
+from .._warnings import counted, in_words, recorded_warnings, recording
 from ..core.numerics.corrections import USUAL_FDR
 from ..core.separation.measure import ONE_POPULATION
-from ..get._clusters import tabulate_clusters, tabulate_splits
-from . import figures, payload, summary
-from .figures import picture
+from . import payload, summary
+from .figures import Picture, trace_border, write_figures
 from .folder import replacing
-from .markers import MarkerTable, gather_markers, shown_genes
+from .gallery import draw_figures
+from .lookup import lookup_payload
 from .methods import describe_methods
-from .spreadsheets import write_cells, write_table
+from .results import Comparison, Ranking, Results, gather, shown_genes
+from .tables import numbered, write_tables
+from .treatment import describe_conditions
 
 PAGE = "index.html"
-_MARKER_FILES = {"rest": "markers.csv", "nearest": "markers_nearest.csv"}
 #: The most rows of a table of markers, and of all of them. A browser slows down beyond that.
 _MOST_ROWS = 100
 _MOST_ROWS_IN_ALL = 8_000
-#: Beyond these, the page leaves volcano plots and pairs to the tables beside it.
-_MOST_VOLCANOES = 12
+#: Beyond these, the page leaves pairs to the table beside it.
 _MOST_PAIRS = 300
 #: The columns of samples, found by their names, by which the map can be coloured.
 _MOST_SAMPLE_COLUMNS = 4
-
-
-class _Results(NamedTuple):
-    """All that is known of a column of labels."""
-
-    key: str
-    tree: StoredTree
-    clusters: pd.DataFrame
-    markers: dict[str, MarkerTable]  # by reference
-    pairs: Mapping[str, Any] | None  # the settings of their test
-    compared: dict[str, Mapping[str, Any]]  # the records of conditions, by key
+#: A sentence of a warning that tells whoever runs scsel what to type.
+_REMEDY = re.compile(r"\b[Pp]ass\b| --[a-z]|\w=\S|_key\b|\b(?:scsel|sc)\.\w+\.")
 
 
 class _MarkerList(NamedTuple):
-    """One cluster's markers against one reference."""
+    """One group's markers against one reference."""
 
     is_tested: bool
+    is_across_donors: bool
     n_markers: int
     rows: list[Any]  # the first of them
 
 
-@records_warnings
+@recording()
 def write_page(
-    adata: AnnData, folder: Path, key: str, title: str | None, replaceable: Mapping[str, str]
+    adata: AnnData,
+    folder: Path,
+    key: str,
+    title: str | None,
+    replaceable: Mapping[str, str],
+    *,
+    aligned: bool,
 ) -> Path:
-    """Write the page with its tables, and return its path."""
+    """Write the page with its figures and tables, and return its path."""
     arguments.check_anndata(adata)
     adata = adata.copy() if adata.is_view else adata
     with transaction(adata, keep=False):
-        results = _gather(adata, key)
-        page = _render(adata, results, title)
+        results = gather(adata, key)
+        qc = get.qc_df(adata) if QC_REASON in adata.obs else None
+        cell_map = payload.place_cells(adata, results, aligned=aligned)
+        figures = draw_figures(adata, results, qc, cell_map)
+        page = _render(adata, results, qc, cell_map, figures, title)
         with replacing(folder, replaceable) as draft:
             (draft / PAGE).write_text(page, encoding="utf-8", errors="replace")
-            _write_tables(adata, results, draft)
+            write_figures(figures, draft)
+            write_tables(adata, results, qc, cell_map, draft)
     return folder / PAGE
 
 
-def _gather(adata: AnnData, key: str) -> _Results:
-    """What is stored of these very labels. Verdicts and markers are computed if they are not."""
-    if read_verdicts(adata, key, must_be_current=True) is None:
-        tl.assess_clusters(adata, key)
-    tree = read_verdicts(adata, key)
-    assert tree is not None
-    compared = {}
-    for name in conditions_keys(adata, key):
-        if adata.uns[name]["partition"] == tree.params["partition"]:
-            compared[name] = read_conditions(adata, name)
-        else:
-            warn(
-                f"The conditions in adata.uns[{name!r}] are left out, since the cells or their "
-                "labels have changed. Run scsel.tl.compare_conditions again."
-            )
-    pairs = find_results(adata, key).get("tests", {}).get("params")
-    return _Results(key, tree, tabulate_clusters(tree), gather_markers(adata, key), pairs, compared)
-
-
-def _write_tables(adata: AnnData, results: _Results, folder: Path) -> None:
-    key = results.key
-    columns = [key, key + GROUP, key + STATE, str(results.tree.params.get("groupby")), QC_REASON]
-    write_cells(adata.obs, list(dict.fromkeys(columns)), folder / "cells.csv")
-    write_table(results.clusters, folder / "clusters.csv")
-    write_table(tabulate_splits(results.tree), folder / "splits.csv")
-    for reference, own in results.markers.items():
-        write_table(_rounded(own.table), folder / _MARKER_FILES[reference])
-    if results.pairs is not None:
-        write_table(get.cluster_tests_df(adata, key=key), folder / "pairs.csv")
-    if "agreement" in find_results(adata, key):
-        write_table(get.agreement_df(adata, key=key), folder / "agreement.csv")
-    for number, name in enumerate(results.compared, 1):
-        ending = f"_{number}.csv" if number > 1 else ".csv"
-        write_table(_rounded(get.conditions_df(adata, key=name)), folder / f"conditions{ending}")
-        write_table(get.shares_df(adata, name), folder / f"shares{ending}")
-
-
-def _rounded(genes: pd.DataFrame) -> pd.DataFrame:
-    """With few enough digits to be written quickly."""
-    numbers = genes.select_dtypes(float).columns
-    pvals = [name for name in numbers if name.startswith("pvals")]
-    return genes.assign(
-        **genes[numbers.drop(pvals)].astype(float).round(3),
-        **{name: genes[name].map("{:.4g}".format).astype(float) for name in pvals},
-    )
-
-
-def _render(adata: AnnData, results: _Results, title: str | None) -> str:
-    key, tree, clusters, markers, pairs, compared = results
+def _render(
+    adata: AnnData,
+    results: Results,
+    qc: pd.DataFrame | None,
+    cell_map: payload.Map,
+    figures: Mapping[str, Picture],
+    title: str | None,
+) -> str:
+    key, tree, clusters = results.key, results.tree, results.clusters
     assert tree.refinement is not None
     source, warnings = load_input(adata)
-    warnings += [*tree.refinement["warnings"], *recorded_warnings()]
-    warnings += [message for own in markers.values() for message in own.warnings]
-    warnings += [message for own in compared.values() for message in own["warnings"]]
-    settings = [own["params"] for own in compared.values()]
-    methods, references = describe_methods(adata, tree.params, markers, pairs, settings)
-    cells = payload.map_payload(
-        adata, str(tree.params["use_rep"]), _colourings(adata, results), tree.names
-    )
-    sections = _sections(results, cells["colourings"][0]["colours"])
+    methods, references = describe_methods(adata, results, qc)
+    cells = payload.map_payload(adata, cell_map, _colourings(adata, results), results)
+    sections = _cluster_sections(adata, results)
     environment = Environment(
         loader=PackageLoader(__package__, "."),
         autoescape=True,
@@ -145,32 +102,40 @@ def _render(adata: AnnData, results: _Results, title: str | None) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"counted": summary.counted, "number": _number, "pval": _pval}
+    environment.filters |= {
+        "counted": counted,
+        "number": _number,
+        "pval": _pval,
+        "listed": in_words,
+    }
     filename = adata.filename.name if adata.isbacked else ""
     return environment.get_template("page.html").render(
         title=title or source or filename or str(adata.uns.get("title", "")) or "Unnamed data",
         shape=adata.shape,
         key=key,
+        noun=results.noun,
         today=date.today().isoformat(),
         headline=summary.headline(clusters),
+        of_types=summary.describe_types(results.names),
         advice=summary.advise(clusters),
+        cautions=_cautions(adata, results, qc),
         meanings=summary.MEANINGS,
         sentences=[
             *summary.describe_changes(tree, clusters),
             *summary.describe_left_out(adata, key),
         ],
-        warnings=list(dict.fromkeys(map(str, warnings))),
+        warnings=_warnings(adata, results, warnings),
+        types=_type_rows(adata, results, sections),
         clusters=sections,
-        populations={
-            group: [own for own in sections if own["group"] == group] for group in tree.merged
-        },
-        data={"map": cells, "markers": payload.marker_payload(markers, tree.names)},
-        pictures=_pictures(adata, results),
-        pairs=pairs and get.cluster_tests_df(adata, key=key).to_dict("records"),
+        ranking=results.rankings.get((results.types, "rest")),
+        data={"map": cells, "genes": lookup_payload(adata, results)},
+        cell_map=cell_map,
+        figures=figures,
+        qc=None if qc is None else qc.to_dict("records"),
+        pairs=results.pairs and get.cluster_tests_df(adata, key=key).to_dict("records"),
         most_pairs=_MOST_PAIRS,
-        comparisons=[_comparison(adata, name, own) for name, own in compared.items()],
-        has_markers=bool(markers),
-        is_exact=bool(pairs) and "trace" in find_results(adata, key),
+        comparisons=[_comparison(results, k, figures) for k in range(len(results.comparisons))],
+        is_exact=bool(results.pairs) and "trace" in find_results(adata, key),
         judged_by=tree.refinement["judged_by"],
         n_first=summary.N_FIRST,
         alpha=tree.params["alpha"],
@@ -181,15 +146,43 @@ def _render(adata: AnnData, results: _Results, title: str | None) -> str:
     )
 
 
-def _colourings(adata: AnnData, results: _Results) -> dict[str, str]:
-    """The columns by which the map can be coloured, with their titles."""
+def _warnings(adata: AnnData, results: Results, of_input: list[str]) -> list[str]:
+    """Those of every step, for a reader who did not run it."""
+    assert results.tree.refinement is not None
+    steps: list[Ranking | Comparison] = [*results.rankings.values(), *results.comparisons]
+    messages = [*of_input, *results.tree.refinement["warnings"], *recorded_warnings()]
+    messages += list((find_naming(adata, results.key) or {}).get("warnings", ()))
+    messages += [message for own in steps for message in own.warnings]
+    return list(dict.fromkeys(map(_without_remedy, messages)))
+
+
+def _without_remedy(message: str) -> str:
+    first, *others = re.split(r"(?<=[.?]) ", str(message))
+    return " ".join([first, *(own for own in others if not _REMEDY.search(own))])
+
+
+def _cautions(adata: AnnData, results: Results, qc: pd.DataFrame | None) -> list[str]:
+    cautions = summary.describe_lone_donors(adata, results.key)
+    if qc is not None and (failed := qc["sample"][qc["failed"]].tolist()):
+        cautions.insert(0, f"Set aside, because the library has failed: {in_words(failed)}.")
+    if ranking := results.rankings.get((results.types, "rest")):
+        n_markers = ranking.markers["group"].value_counts(sort=False)
+        if bare := [name for name, n in n_markers.items() if not n and name in ranking.tested]:
+            cautions.append(f"No marker is shown for {in_words(bare)}.")
+    return cautions
+
+
+def _colourings(adata: AnnData, results: Results) -> dict[str, str]:
+    """The columns by which the map can be coloured, with their titles. The clusters come first."""
     key = results.key
-    params = results.tree.params
-    roles = [("Cluster", key), ("Population", key + GROUP), ("State", key + STATE)]
-    roles += [("Given labels", params.get("groupby", ""))]
-    roles += [("Condition", own["params"]["condition_key"]) for own in results.compared.values()]
-    roles += [("Sample", column) for column in params.get("batch_key", ())]
-    found = sample_columns(adata, read_partition(adata, key).codes >= 0)
+    study = Study.of(adata)
+    roles = [("Cluster", key), ("Cell type", results.types)]
+    roles += [("Population", key + GROUP), ("State", key + STATE)]
+    roles += [("Given labels", results.tree.params.get("groupby", ""))]
+    roles += [("Condition", own.params["condition_key"]) for own in results.comparisons]
+    roles += [("Sample", column) for column in study.columns("batch_key")]
+    roles += [("Donor", column) for column in study.columns("donor_key")]
+    found = list(likely_samples(adata, read_partition(adata, key).codes >= 0))
     roles += [("", column) for column in found[-_MOST_SAMPLE_COLUMNS:]]
     titles: dict[str, str] = {}
     for role, column in roles:
@@ -198,70 +191,79 @@ def _colourings(adata: AnnData, results: _Results) -> dict[str, str]:
     return titles
 
 
-def _pictures(adata: AnnData, results: _Results) -> dict[str, figures.Picture]:
-    key = results.key
-    pictures = {}
-    if len(results.clusters) > 1:
-        caption = "Each cluster's separation from its nearest neighbour."
-        pictures["borders"] = picture(caption, pl.borders, adata, key)
-    batch_key = list(results.tree.params.get("batch_key", ()))
-    if batch_key and set(batch_key) <= set(adata.obs):
-        caption = "Each cluster's cells in each sample. White means none."
-        pictures["samples"] = picture(caption, pl.samples, adata, key)
-    if "rest" in results.markers and len(dots := results.markers["rest"].dots):
-        caption = (
-            "The first markers. A dot's area is the share of the cluster's cells that have the "
-            "gene, and its colour the difference from all other cells, in standard deviations."
-        )
-        pictures["dots"] = picture(caption, figures.dot_plot, dots, gene_symbols(adata))
-    if results.pairs is not None and len(results.clusters) > 1:
-        caption = "The naive p-values, and those that allow for the clustering."
-        pictures["pairs"] = picture(caption, pl.heatmap, adata, key=key)
-    return pictures
-
-
-def _comparison(adata: AnnData, key: str, record: Mapping[str, Any]) -> dict[str, Any]:
+def _comparison(results: Results, number: int, figures: Mapping[str, Picture]) -> dict[str, Any]:
     """The section of one column of conditions."""
-    table = summary.summarise_conditions(adata, key)
-    changed = table.assign(n=table["n_up"] + table["n_down"]).query("n > 0")
-    volcanoes = [
-        picture("", pl.conditions, adata, row.group, key, condition=row.condition)
-        for row in changed.nlargest(_MOST_VOLCANOES, "n").sort_index().itertuples()
-    ]
-    shifted = table["group"][table["pvals_adj"] < USUAL_FDR].unique()[:_MOST_VOLCANOES]
+    comparison = results.comparisons[number]
+    is_of_types = comparison.params["labels"] == results.types
+    noun = results.noun if is_of_types else "cluster"
     return {
-        "params": record["params"],
-        "rows": table.to_dict("records"),
-        "n_changed": changed["group"].nunique(),
-        "n_shifted": table["group"][table["pvals_adj"] < USUAL_FDR].nunique(),
-        "overview": picture("", pl.conditions, adata, None, key),
-        "volcanoes": volcanoes,
-        "shares": [picture("", pl.conditions, adata, own, key, share=True) for own in shifted],
+        "id": numbered("conditions", number),
+        "params": comparison.params,
+        "noun": noun,
+        "is_of_types": is_of_types,
+        "answers": describe_conditions(comparison.summary, noun),
+        "rows": comparison.summary.to_dict("records"),
+        "gallery": [name for name in figures if re.match(rf"(volcano|shares)_{number + 1}_", name)],
     }
 
 
-def _sections(results: _Results, colours: list[str]) -> list[dict[str, Any]]:
-    """Each cluster's row of the table, with its colour, its border and its markers."""
-    tree = results.tree
-    n_rows = min(_MOST_ROWS, max(_MOST_ROWS_IN_ALL // (2 * len(colours)), summary.N_FIRST))
-    lists = {reference: _lists(own, n_rows) for reference, own in results.markers.items()}
+def _cluster_sections(adata: AnnData, results: Results) -> list[dict[str, Any]]:
+    """Each cluster's row of the table, with its colour, its name, its border and its markers."""
+    key, tree = results.key, results.tree
+    n_rows = min(_MOST_ROWS, max(_MOST_ROWS_IN_ALL // (2 * len(tree.names)), summary.N_FIRST))
+    lists = {
+        reference: _lists(own, n_rows)
+        for (column, reference), own in results.rankings.items()
+        if column == key
+    }
+    colours = payload.page_colours(adata, key)
+    names = (
+        {}
+        if results.names is None
+        else results.names.astype(object).fillna("").set_index("cluster").to_dict("index")
+    )
     return [
         row
         | {
             "number": position,
-            "colour": colours[position],
+            "colour": colours[row["cluster"]],
+            "naming": names.get(row["cluster"]),
             "states": summary.describe_states(tree, position),
-            "histogram": figures.trace_border(tree, row["node"], position),
+            "histogram": trace_border(tree, row["node"], position),
             "markers": {reference: own[row["cluster"]] for reference, own in lists.items()},
         }
         for position, row in enumerate(results.clusters.to_dict("records"))
     ]
 
 
-def _lists(markers: MarkerTable, n_rows: int) -> dict[str, _MarkerList]:
-    table = markers.table.assign(gene=shown_genes(markers.table))
+def _type_rows(
+    adata: AnnData, results: Results, sections: list[dict[str, Any]]
+) -> list[dict[str, Any]]:
+    """Each type, with its clusters and its markers. There are none without names."""
+    if results.names is None:
+        return []
+    ranking = results.rankings.get((results.types, "rest"))
+    lists = _lists(ranking, summary.N_FIRST) if ranking else {}
+    rows = []
+    for name, colour in payload.page_colours(adata, results.types).items():
+        members = [own for own in sections if own["naming"]["type"] == name]
+        largest = members[int(np.argmax([own["n_cells"] for own in members]))]
+        markers = {"rest": lists[name]} if lists else {}
+        rows.append(
+            {"colour": colour, "members": members, "markers": markers, "naming": largest["naming"]}
+        )
+    return rows
+
+
+def _lists(ranking: Ranking, n_rows: int) -> dict[str, _MarkerList]:
+    table = ranking.markers.assign(gene=shown_genes(ranking.markers))
     return {
-        str(name): _MarkerList(name in markers.tested, len(own), list(own[:n_rows].itertuples()))
+        str(name): _MarkerList(
+            name in ranking.tested,
+            name in ranking.across_donors,
+            len(own),
+            list(own[:n_rows].itertuples()),
+        )
         for name, own in table.groupby("group", observed=False)
     }
 

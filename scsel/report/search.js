@@ -1,64 +1,87 @@
-// The one search for genes, over all markers. It changes no other table.
+// Looking up one gene in every type. It changes no other table.
 if (document.getElementById("find-gene")) {
   const input = document.getElementById("find-gene");
-  const { names, symbols } = data.markers;
-  const AGAINST = { rest: "all other cells", nearest: "its nearest" };
-  const DIGITS = [2, 2, 1, 0, 0]; // of each number before the p-value
+  const { names, symbols, types, tested, nearest, conditions } = data.genes;
+  const NONE = -32768;
   const MOST_SIMILAR = 30;
-  const lists = Object.keys(AGAINST).flatMap((reference) =>
-    (data.markers.lists[reference] ?? []).map((own, cluster) => ({
-      reference,
-      cluster,
-      has: unpack(own.has, Uint8Array),
-      first: unpack(own.first, Uint32Array),
-      numbers: unpack(own.numbers, Float32Array),
-    })),
-  );
-  const isMarker = (list, gene) => list.has[gene >> 3] & (128 >> (gene & 7));
-  const genesWhere = (test) => [...names.keys()].filter((gene) => test(symbols[gene]) || test(names[gene]));
+  const shown = (gene) => symbols[gene] || names[gene];
+  const genesWhere = (test) => [...names.keys()].filter((gene) => test(shown(gene)) || test(names[gene]));
+  const tables = {};
+  let unpacked = null;
 
-  function rowOf(list, gene) {
-    const rank = list.first.indexOf(gene);
-    const texts = [AGAINST[list.reference]];
-    if (rank < 0) {
-      texts.push(`after ${list.first.length}: see the CSV table`);
-    } else {
-      const numbers = list.numbers.subarray(rank * (DIGITS.length + 1));
-      const pval = 10 ** numbers[DIGITS.length];
-      texts.push(rank + 1, ...DIGITS.map((digits, column) => numbers[column].toFixed(digits)));
-      texts.push(pval < 1e-300 ? "<1e-300" : pval < 1e-4 ? pval.toExponential(1) : pval.toPrecision(2));
-    }
+  async function inflate([name, text]) {
+    const stream = new Blob([unpack(text, Uint8Array)]).stream().pipeThrough(new DecompressionStream("deflate"));
+    tables[name] = new Int16Array(await new Response(stream).arrayBuffer());
+  }
+
+  /** A table's entry, or null if it has none. */
+  function entry(table, gene, group, width = types.length) {
+    const value = tables[table]?.[gene * width + group] ?? NONE;
+    return value === NONE ? null : value;
+  }
+
+  function markerText(gene, type) {
+    const rank = entry("rank", gene, type);
+    if (rank) return `yes, number ${rank}`;
+    return tested[type] && entry("share", gene, type) !== null ? "no" : "not tested";
+  }
+
+  function responseText(gene, type, condition) {
+    const fold = entry(`fold${condition}`, gene, type);
+    if (fold === null) return "not tested: too few counts or donors";
+    const pval = 10 ** (entry(`pval${condition}`, gene, type) / 100);
+    const p = pval < 1e-300 ? "<1e-300" : pval < 1e-4 ? pval.toExponential(0) : pval.toPrecision(2);
+    const words = ["no change shown", fold > 0 ? "up" : "down", "ambient RNA"];
+    return `${words[entry(`kind${condition}`, gene, type)]}: log2 FC ${(fold / 100).toFixed(1)}, adj. p ${p}`;
+  }
+
+  function rowOf(gene, type) {
     const row = element("tr", "");
-    row.insertCell().append(linkTo(list.cluster));
-    row.append(...texts.map((text, column) => element("td", text, { className: column ? "number" : "" })));
+    row.append(element("td", types[type]));
+    if (tables.rank) {
+      const mean = entry("mean", gene, type);
+      const numbers = [entry("share", gene, type) ?? "", mean === null ? "" : (mean / 100).toFixed(2)];
+      row.append(...numbers.map((text) => element("td", text, { className: "number" })));
+      row.append(element("td", markerText(gene, type)));
+    }
+    row.append(...conditions.map((_, condition) => element("td", responseText(gene, type, condition))));
     return row;
   }
 
-  function describe(name, hits) {
-    const clauses = Object.keys(AGAINST).flatMap((reference) => {
-      if (!(reference in data.markers.lists)) return [];
-      const own = [...new Set(hits.map(([list]) => list))].filter((list) => list.reference === reference);
-      const listed = own.map((list) => clusterNames[list.cluster]).join(", ");
-      const count = `${own.length} cluster${own.length === 1 ? "" : "s"}`;
-      return [`${count} against ${reference === "rest" ? AGAINST.rest : "the nearest"}${listed && ` (${listed})`}`];
+  function describe(gene) {
+    const where = (test) => types.filter((_, type) => test(type)).join(", ");
+    const marked = where((type) => entry("rank", gene, type));
+    const sentences = [`${shown(gene)} was measured${tables.rank ? `, and is ${marked ? `a marker of ${marked}` : "no marker against all other cells"}` : ""}.`];
+    const pairs = clusterNames.flatMap((name, cluster) =>
+      entry("nearest", gene, cluster, clusterNames.length) ? [`${name} against ${nearest[cluster]}`] : [],
+    );
+    if (pairs.length) sentences.push(`Between neighbours it marks ${pairs.join(", ")}.`);
+    conditions.forEach((title, condition) => {
+      const moves = (sign) => (type) =>
+        entry(`kind${condition}`, gene, type) === 1 && sign * entry(`fold${condition}`, gene, type) >= 0;
+      const [up, down] = [where(moves(1)), where(moves(-1))];
+      const clauses = [up && `rises in ${up}`, down && `falls in ${down}`].filter(Boolean);
+      sentences.push(`In ${title} it ${clauses.join(", and ") || "is not shown to change"}.`);
     });
-    return `${name} is a marker of ${clauses.join(", and of ")}.`;
+    return sentences.join(" ");
   }
 
-  function search() {
+  async function search() {
+    await (unpacked ??= Promise.all(Object.entries(data.genes.tables).map(inflate)));
     const query = input.value.trim();
     const lower = query.toLowerCase();
-    let genes = genesWhere((name) => name === query);
-    if (!genes.length) genes = genesWhere((name) => name.toLowerCase() === lower);
-    const hits = lists.flatMap((list) => genes.filter((gene) => isMarker(list, gene)).map((gene) => [list, gene]));
-    document.querySelector("#hits tbody").replaceChildren(...hits.map((hit) => rowOf(...hit)));
-    document.getElementById("hits").hidden = !hits.length;
-    document.getElementById("found").textContent = hits.length
-      ? describe(symbols[genes[0]], hits)
-      : query && `No marker has the name ${query}.`;
+    const [gene] = [...genesWhere((name) => name === query), ...genesWhere((name) => name.toLowerCase() === lower)];
+    const isKnown = gene !== undefined;
+    document.querySelector("#hits tbody").replaceChildren(...(isKnown ? types.map((_, type) => rowOf(gene, type)) : []));
+    document.getElementById("hits").hidden = !isKnown;
+    document.getElementById("found").textContent = isKnown
+      ? describe(gene)
+      : query && `These data have no gene with the name ${query}.`;
 
-    const others = genesWhere((name) => query && name.toLowerCase().includes(lower));
-    const similar = [...new Set(others.filter((gene) => !genes.includes(gene)).map((gene) => symbols[gene]))];
+    // Genes that share a symbol are reached by their identifiers.
+    const similar = genesWhere((name) => query && name.toLowerCase().includes(lower))
+      .filter((other) => other !== gene)
+      .map((other) => (isKnown && shown(other) === shown(gene) ? names[other] : shown(other)));
     const isPrefix = (name) => name.toLowerCase().startsWith(lower);
     similar.sort((a, b) => isPrefix(b) - isPrefix(a) || collator.compare(a, b));
     const choose = (name) => () => {

@@ -8,11 +8,13 @@ from anndata import AnnData
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .. import get
+from .._data.columns import read_partition
 from .._store.fields import QC, QC_REASON
 from .._store.tree import StoredTree
-from .._warnings import in_words
-from ..core.numerics.corrections import USUAL_FDR
+from .._study.donors import read_donors
+from .._study.study import Study
+from .._warnings import counted, in_words, silenced
+from ..core.numerics.groups import crosstab
 from ..core.refining.technical import Cause
 from ..core.refining.verdicts import Verdict
 
@@ -25,9 +27,18 @@ _TYPES = "Report as types"
 _STATES = "Report as states"
 _TECHNICAL = "Looks technical"
 _OPEN = "Do not report yet"
+_REASONS = {
+    _TYPES: "A gap parts these cells from all others.",
+    _STATES: "They differ from their neighbours, but no gap is proven, as with subtypes.",
+    _TECHNICAL: "Doublets, depth, low quality or a single gene explain them.",
+    _OPEN: "Nothing shows yet that they are more than a cut through their neighbours, or a batch.",
+}
+#: A cluster is one donor's with this share of its cells, if there are enough donors to tell.
+_OF_ONE_DONOR = 0.9
+_LEAST_DONORS = 3
 #: What to do with the clusters of each verdict, and what it means.
 MEANINGS: dict[str, tuple[str, str]] = {
-    Verdict.DISTINCT: (_TYPES, "a proven valley parts it from all other populations"),
+    Verdict.DISTINCT: (_TYPES, "a proven gap parts these cells from all others"),
     Verdict.STATE: (
         _STATES,
         "it differs from its neighbour but runs into it, as subtypes and stages do",
@@ -63,17 +74,11 @@ MEANINGS: dict[str, tuple[str, str]] = {
 
 
 class Advice(NamedTuple):
-    """What to do with the clusters of one verdict."""
+    """What to do with some clusters, and why."""
 
     action: str
     clusters: str
-    verdict: str
-    meaning: str
-
-
-def counted(number: int, noun: str) -> str:
-    """Such as "1 cell" or "2,700 cells"."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+    reason: str
 
 
 def headline(clusters: pd.DataFrame) -> str:
@@ -88,14 +93,58 @@ def headline(clusters: pd.DataFrame) -> str:
     return f"The {cells} form {n_groups} separate populations{holding}."
 
 
+def describe_types(names: pd.DataFrame | None) -> str:
+    """The types that have a name, largest first, from ``get.names_df``."""
+    if names is None:
+        return ""
+    is_named = names["name"].notna()
+    sizes = names[is_named & ~names["name"].isin(list(Cause))].groupby("name")["n_cells"].sum()
+    largest = sizes.sort_values(ascending=False, kind="stable").index.tolist()
+    unnamed = f" No name for {counted((~is_named).sum(), 'cluster')}." * (not is_named.all())
+    return f"Cell types: {in_words(largest, 12)}.{unnamed}"
+
+
 def advise(clusters: pd.DataFrame) -> list[Advice]:
-    """A line for each verdict that any cluster has."""
+    """A line for each action. A population is a type, even if no one cluster stands for it."""
+    actions = clusters["verdict"].map(lambda verdict: MEANINGS[verdict][0])
+    listed = {action: clusters["cluster"][actions == action].tolist() for action in _REASONS}
+    is_part = (actions == _STATES) | (clusters["verdict"] == Verdict.NOT_SHOWN)
+    listed[_TYPES] = []
+    for group, own in clusters.groupby("group", sort=False):
+        parts = own[is_part[own.index]]
+        if (actions[own.index] == _TYPES).any():
+            listed[_TYPES] += own["cluster"][actions[own.index] == _TYPES].tolist()
+        elif clusters["group"].nunique() > 1 and 2 * parts["n_cells"].sum() > own["n_cells"].sum():
+            listed[_TYPES].append(f"all of {group} ({' + '.join(parts['cluster'])})")
     return [
-        Advice(action, in_words(names, 15), verdict, meaning)
-        for verdict, (action, meaning) in MEANINGS.items()
-        if (names := clusters["cluster"][clusters["verdict"] == verdict].tolist())
-        and len(clusters) > 1
+        Advice(action, in_words(names, 30), _REASONS[action])
+        for action, names in listed.items()
+        if names and len(clusters) > 1
     ]
+
+
+def describe_lone_donors(adata: AnnData, key: str) -> list[str]:
+    """A caution for the clusters that come from one donor."""
+    labels = read_partition(adata, key)
+    cells = labels.codes >= 0
+    study = Study.of(adata).without(key)
+    with silenced():
+        donors = read_donors(study, study.samples(cells), cells)
+    if len(donors.names) < _LEAST_DONORS:
+        return []
+    table = crosstab(labels.codes[cells], donors.of_cells + 1)[:, 1:]
+    is_lone = (table > _OF_ONE_DONOR * table.sum(axis=1, keepdims=True)) & (
+        table.sum(axis=0) < table.sum() / 2
+    )
+    lone = [
+        f"{name} ({donors.names[is_lone[code].argmax()]})"
+        for code, name in labels.names.items()
+        if is_lone[code].any()
+    ]
+    unit = "donor" if donors.columns else "sample"
+    return [
+        f"Nearly all cells of {in_words(lone)} come from one {unit}, so they may be peculiar to it."
+    ] * bool(lone)
 
 
 def describe_changes(tree: StoredTree, clusters: pd.DataFrame) -> list[str]:
@@ -147,31 +196,6 @@ def describe_states(tree: StoredTree, cluster: int) -> str:
         return ""
     genes = [states["genes"][k] or "no higher gene" for k in own]
     return in_words([f"{states['names'][k]} ({text})" for k, text in zip(own, genes, strict=True)])
-
-
-def summarise_conditions(adata: AnnData, key: str) -> pd.DataFrame:
-    """The table of shares, with each row's numbers of changed genes, and the first of them."""
-    genes = get.conditions_df(adata, key=key)
-    rows = []
-    for (group, condition), own in genes.groupby(["group", "condition"], observed=True):
-        changed = own[own["pvals_adj"] < USUAL_FDR]
-        first = changed[:N_FIRST]
-        signs = np.where(first["scores"] > 0, "+", "-")
-        names = zip(first.get("symbols", first["names"]), signs, strict=True)
-        top = own.iloc[0]
-        rows.append(
-            {
-                "group": group,
-                "condition": condition,
-                "n_up": (changed["scores"] > 0).sum(),
-                "n_down": (changed["scores"] < 0).sum(),
-                "first": ", ".join(f"{name} ({sign})" for name, sign in names) or top["reason"],
-                "untested": top["reason"],
-                "donors": f"{top['n_donors']} and {top['n_donors_reference']}"
-                + ", paired" * bool(top["paired"]),
-            }
-        )
-    return get.shares_df(adata, key).merge(pd.DataFrame(rows), on=["group", "condition"])
 
 
 def describe_left_out(adata: AnnData, key: str) -> list[str]:

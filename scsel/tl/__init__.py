@@ -3,8 +3,7 @@
 from ._assess_clusters import assess_clusters
 from ._compare_conditions import compare_conditions
 from ._kmeans import kmeans
-from ._leiden import leiden
-from ._merge_clusters import merge_clusters
+from ._name_clusters import name_clusters
 from ._preprocess import preprocess
 from ._rank_genes_groups import rank_genes_groups
 from ._refine_clusters import refine_clusters
@@ -16,8 +15,7 @@ __all__ = [
     "assess_clusters",
     "compare_conditions",
     "kmeans",
-    "leiden",
-    "merge_clusters",
+    "name_clusters",
     "preprocess",
     "rank_genes_groups",
     "refine_clusters",

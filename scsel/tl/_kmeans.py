@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 from anndata import AnnData
 
-from .._input import arguments, limits
-from .._input.arguments import RandomState
+from .._checks import arguments, limits
+from .._checks.arguments import RandomState
 from .._settings import workers
+from .._steps.clustering import CellsToCluster
 from ..core.kmeans import lloyd
-from ._clustering import CellsToCluster
 
 Init = Sequence[int] | Sequence[Sequence[int]] | np.ndarray | None
 

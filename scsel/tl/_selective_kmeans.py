@@ -5,15 +5,15 @@ from typing import Literal
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._input import arguments
-from .._input.arguments import RandomState
-from .._input.columns import BatchKey
-from .._input.labels import refuse_batches
-from .._input.noise import Covariance, Sigma, check_noise
+from .._checks import arguments
+from .._checks.arguments import RandomState
+from .._checks.noise import Covariance, Sigma, check_noise
+from .._data.columns import BatchKey
+from .._steps.pair_tests import check_conditioning
 from .._store.clustering import check_key_is_free
 from .._store.fields import transaction
+from .._study.labels import refuse_samples
 from ._kmeans import Init, check_options, kmeans
-from ._pair_tests import check_conditioning
 from ._preprocess import preprocess
 from ._test_clusters import Conditioning, test_clusters
 
@@ -82,7 +82,7 @@ def selective_kmeans(
     check_noise(sigma, covariance)
     check_conditioning(conditioning, budget, holdout=holdout)
     if not holdout:
-        refuse_batches(batch_key)
+        refuse_samples(batch_key)
     check_key_is_free(adata, key_added)
     arguments.generator(rng)
     if use_rep is not None and (layer is not None or use_raw):

@@ -4,15 +4,17 @@ from typing import Literal
 
 from anndata import AnnData
 
-from .._input import arguments
-from .._input.arguments import RandomState
-from .._input.columns import BatchKey
-from .._input.labels import read_labels
-from .._input.noise import Covariance, Sigma
+from .._checks import arguments
+from .._checks.arguments import RandomState
+from .._checks.noise import Covariance, Sigma
+from .._data.columns import BatchKey
+from .._steps.pair_tests import PairOptions, compare_pairs
+from .._steps.pair_warnings import review_pairs
+from .._store.fields import transaction
 from .._store.pair_tests import pack_pair_tests
 from .._store.results import check_results_key, pack_agreement, save_results
-from ._pair_tests import PairOptions, compare_pairs
-from ._pair_warnings import review_pairs
+from .._study.labels import read_labels
+from .._study.study import Study
 
 Conditioning = Literal["trace", "final"]
 
@@ -71,15 +73,16 @@ def test_clusters(
         two. ``"auto"`` looks for the usual names, and else counts each cell's detected genes.
         None compares all cells at once.
     key
-        The column of ``obs`` with the labels: scanpy's, an annotation, or scsel's own.
+        The column of ``obs`` with the labels: scanpy's, an annotation, or scsel's own. By default
+        they are those of :func:`kmeans`, or else the refined ones.
     use_rep
-        The ``obsm`` key of the embedding, or ``"X"``. The default is the one that scsel
-        clustered; for other labels ``"X_pca"``, or else ``"X_scsel"``. It should not be an
-        integrated one. In another embedding than theirs, scsel's clusters are redrawn too.
+        The ``obsm`` key of the embedding, or ``"X"``. The default is the one that
+        :func:`kmeans` clustered, or for other labels the study's. It should not be an integrated
+        one. In another embedding than theirs, scsel's clusters are redrawn too.
     batch_key
         The ``obs`` column of samples, or a list of columns. Clusters are compared within
-        batches, and those that share none get NaN. The exact tests refuse it. Merged and refined
-        labels default to the embedding and batches that they were made with.
+        batches, and those that share none get NaN. The exact tests refuse it. The default is
+        the study's, and False sets that aside.
     direction
         ``"trained"`` tests along the one direction in which the training cells differ, which has
         far more power for small clusters. ``"all"`` tests in all dimensions, and alone takes
@@ -107,17 +110,22 @@ def test_clusters(
     if direction is not None:
         arguments.choice("direction", direction, ("trained", "all"))
     generator, stored_rng = arguments.seeded(rng)
-    labels = read_labels(adata, key, use_rep, batch_key)
+    study = Study.of(adata, use_rep=use_rep, batch_key=batch_key)
+    labels = read_labels(study, key)
     check_results_key(adata, labels.key)
     options = PairOptions(sigma, covariance, conditioning, budget, depth, direction)
     tested = compare_pairs(labels, options, generator)
     review_pairs(tested)
 
-    params = {name: value for name, value in labels.params.items() if value is not None}
+    params = tested.labels.params | {
+        name: own for name, own in tested.params.items() if own is not None
+    }
     entries = pack_pair_tests(tested.pairs, tested.labels.names, params | {"rng": stored_rng})
     entries |= pack_agreement(tested.agreement, labels.names)
     adata = adata.copy() if copy else adata
-    save_results(adata, labels.key, labels.partition.checksum, entries)
+    with transaction(adata):
+        save_results(adata, labels.key, labels.partition.checksum, entries)
+        study.save(adata)
     return adata if copy else None
 
 

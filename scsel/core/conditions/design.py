@@ -1,6 +1,7 @@
 """Which replicates answer a comparison, and the linear model that they get.
 
-A replicate is all cells of one donor in one condition. Condition 0 is the reference.
+A replicate is all cells of one donor in one condition. Condition 0 is the reference. Each other
+condition has a model of its own, so its result does not depend on which further ones there are.
 """
 
 from enum import StrEnum
@@ -10,6 +11,8 @@ import numpy as np
 
 #: With fewer donors in a condition, nothing shows how its donors vary.
 LEAST_DONORS = 2
+#: A column adds nothing if others leave under this share of its length. Means are rounded.
+_NEGLIGIBLE = 1e-7
 
 
 class Obstacle(StrEnum):
@@ -24,8 +27,8 @@ class Obstacle(StrEnum):
     NO_CELLS = "neither condition has this type"
 
 
-class Study(NamedTuple):
-    """The replicates, in the order of their donors."""
+class Replicates(NamedTuple):
+    """In the order of their donors."""
 
     donors: np.ndarray
     conditions: np.ndarray
@@ -33,87 +36,66 @@ class Study(NamedTuple):
 
 
 class Model(NamedTuple):
-    """One fit. Each block has a level of its own, so only differences within blocks count."""
+    """One condition against the reference."""
 
     replicates: np.ndarray
-    conditions: list[int]  # those compared with the reference, which lead the columns
+    donors: np.ndarray  # per replicate, from 0 and rising
+    #: The first marks the condition. If all donors are paired, their own levels replace a constant.
     columns: np.ndarray
-    blocks: np.ndarray  # per replicate, from 0 and rising
+    covariates: list[int]  # those that are among the columns
 
     @property
-    def is_paired(self) -> bool:
-        """Whether the blocks are donors. Else there is one."""
-        return bool(self.blocks[-1] > 0)
+    def is_treated(self) -> np.ndarray:
+        """For each replicate, whether it has the condition, and not the reference."""
+        return self.columns[:, 0] > 0
+
+    @property
+    def n_pairs(self) -> int:
+        """The donors who are on both sides."""
+        return len(self.donors) - int(self.donors[-1]) - 1
+
+    @property
+    def is_all_paired(self) -> bool:
+        """Whether only differences within donors count."""
+        return 2 * self.n_pairs == len(self.donors)
 
     @property
     def df(self) -> int:
         """The degrees of freedom of the residuals."""
-        return len(self.replicates) - self.columns.shape[1] - int(self.blocks[-1]) - 1
+        return len(self.donors) - self.columns.shape[1] - self.n_pairs * self.is_all_paired
 
 
-def plan_models(
-    study: Study, is_usable: np.ndarray, n_conditions: int
-) -> tuple[list[Model], dict[int, Obstacle]]:
-    """The models of the usable replicates, and the conditions that none can answer for."""
-    donors = [set(study.donors[is_usable & (study.conditions == k)]) for k in range(n_conditions)]
-    obstacles = {}
-    paired = []
-    unpaired = []
-    for condition in range(1, n_conditions):
-        fewer = min(len(donors[0]), len(donors[condition]))
-        if fewer < LEAST_DONORS:
-            obstacles[condition] = Obstacle.FEW_DONORS
-        # Blocks lose the donors without a partner, so a few pairs among many donors get none.
-        elif len(donors[0] & donors[condition]) >= max(LEAST_DONORS, fewer / 2):
-            paired.append(condition)
-        else:
-            unpaired.append(condition)
+def make_model(replicates: Replicates, is_usable: np.ndarray, condition: int) -> Model | Obstacle:
+    """The model of the usable replicates, with the covariates that say anything."""
+    rows = np.flatnonzero(is_usable & np.isin(replicates.conditions, [0, condition]))
+    is_treated = replicates.conditions[rows] == condition
+    if min(is_treated.sum(), (~is_treated).sum()) < LEAST_DONORS:
+        return Obstacle.FEW_DONORS
+    donors = np.unique(replicates.donors[rows], return_inverse=True)[1]
+    is_all_paired = 2 * (donors[-1] + 1) == len(rows)
+    covariates = replicates.covariates[rows]
 
-    jobs = [(paired, True)] if paired else []
-    in_unpaired = [donors[condition] for condition in unpaired]
-    if len(set().union(*in_unpaired)) < sum(map(len, in_unpaired)):  # a donor would count twice
-        jobs += [([condition], False) for condition in unpaired]
-    elif unpaired:
-        jobs.append((unpaired, False))
-
-    models = []
-    while jobs:
-        conditions, is_paired = jobs.pop(0)
-        model = _make_model(study, is_usable, conditions, is_paired)
-        if isinstance(model, Model):
-            models.append(model)
-        elif len(conditions) > 1:  # the fault may lie with one of them
-            jobs += [([condition], is_paired) for condition in conditions]
-        else:
-            obstacles[conditions[0]] = model
-    return models, obstacles
-
-
-def _make_model(
-    study: Study, is_usable: np.ndarray, conditions: list[int], is_paired: bool
-) -> Model | Obstacle:
-    replicates = np.flatnonzero(is_usable & np.isin(study.conditions, [0, *conditions]))
-    blocks = np.zeros(len(replicates), int)
-    if is_paired:
-        donors = study.donors[replicates]
-        replicates = replicates[np.bincount(donors)[donors] > 1]
-        blocks = np.unique(study.donors[replicates], return_inverse=True)[1]
-
-    in_block = blocks[:, None] == np.arange(blocks[-1] + 1)
-    nuisance = in_block.astype(float)
-    for covariate in study.covariates[replicates].T:
-        # Blocks, or earlier covariates, may already say all that this one does.
-        if _is_independent(nuisance, covariate):
-            nuisance = np.column_stack([nuisance, covariate])
-    indicators = study.conditions[replicates, None] == conditions
-    model = Model(
-        replicates, conditions, np.column_stack([indicators, nuisance[:, blocks[-1] + 1 :]]), blocks
-    )
+    both = np.column_stack([covariates, is_treated])
+    lengths = np.linalg.norm(both, axis=0)
+    varying = both[::2] - both[1::2] if is_all_paired else both - both.mean(axis=0)
+    *is_kept, is_answerable = _independent(varying, _NEGLIGIBLE * lengths)
+    kept = np.flatnonzero(is_kept)
+    constant = np.ones((len(rows), 0 if is_all_paired else 1))
+    columns = np.column_stack([is_treated, constant, covariates[:, kept]])
+    model = Model(rows, donors, columns, kept.tolist())
     if model.df < 1:
         return Obstacle.SATURATED
-    return model if _is_independent(nuisance, indicators) else Obstacle.CONFOUNDED
+    return model if is_answerable else Obstacle.CONFOUNDED
 
 
-def _is_independent(columns: np.ndarray, further: np.ndarray) -> bool:
-    both = np.column_stack([columns, further])
-    return bool(np.linalg.matrix_rank(both) == both.shape[1])
+def _independent(columns: np.ndarray, least: np.ndarray) -> list[bool]:
+    """For each column, whether the earlier ones leave more than its ``least`` length of it."""
+    basis = np.zeros((len(columns), 0))
+    found = []
+    for column, limit in zip(columns.T, least, strict=True):
+        rest = column - basis @ (column @ basis)
+        length = np.linalg.norm(rest)
+        found.append(bool(length > limit))
+        if found[-1]:
+            basis = np.column_stack([basis, rest / length])
+    return found

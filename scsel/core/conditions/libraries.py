@@ -1,6 +1,6 @@
 """Which genes have enough counts to test, and how large each library really is.
 
-Counts are genes x replicates. The constants are edgeR's defaults, so that results can be compared.
+Counts are genes x replicates. All constants but one are edgeR's defaults.
 """
 
 import numpy as np
@@ -11,6 +11,10 @@ _LEAST_TOTAL = 15
 #: It needs them in as many replicates as the smallest condition has; beyond ten, in 70% of these.
 _MANY_REPLICATES = 10
 _SHARE_OF_MANY = 0.7
+#: And it must expect so many in a typical library of each condition. The mean of log(count + 1/2)
+#: is too high by 0.17 at one count, 0.02 at two and under 0.01 from three, which would pass for a
+#: rise in the condition with the smaller libraries.
+_LEAST_EXPECTED = 3
 #: The shares that are cut off each end of the genes' log ratios, and of their log means.
 _TRIM_RATIOS = 0.3
 _TRIM_MEANS = 0.05
@@ -20,12 +24,14 @@ _ROUNDING = 1e-14
 
 def expressed_genes(counts: np.ndarray, conditions: np.ndarray) -> np.ndarray:
     """A mask of the genes that could show a difference. It does not look at which way they go."""
-    needed = np.unique(conditions, return_counts=True)[1].min()
+    needed = float(np.unique(conditions, return_counts=True)[1].min())
     if needed > _MANY_REPLICATES:
         needed = _MANY_REPLICATES + (needed - _MANY_REPLICATES) * _SHARE_OF_MANY
     libraries = counts.sum(axis=0)
     n_enough = (counts >= _LEAST_COUNT * (libraries / np.median(libraries))).sum(axis=1)
-    return (n_enough >= needed - _ROUNDING) & (counts.sum(axis=1) >= _LEAST_TOTAL)
+    smaller = min(np.median(libraries[conditions == own]) for own in np.unique(conditions))
+    is_unbiased = (counts @ (1 / libraries)) / len(libraries) * smaller >= _LEAST_EXPECTED
+    return (n_enough >= needed - _ROUNDING) & (counts.sum(axis=1) >= _LEAST_TOTAL) & is_unbiased
 
 
 def effective_libraries(counts: np.ndarray) -> np.ndarray:

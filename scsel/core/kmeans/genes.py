@@ -12,10 +12,10 @@ from ..markers.contrasts import (
 )
 from ..markers.covariances import Features
 from ..markers.estimates import compare
-from ..markers.levels import ClusterSums, Levels, Parts
+from ..markers.levels import Describer, Levels
 from ..markers.scores import Scores
 from ..numerics.blocks import Cells, Layout
-from ..numerics.cell_sums import Genes
+from ..numerics.cell_sums import Reader
 from ..numerics.noise import Noise, sample_covariance
 from ..numerics.tails import ChiLaw, fold, is_pinned
 from ..numerics.workers import Workers
@@ -40,26 +40,25 @@ class TracedGeneTest:
             self._noise = noise.sigma**2 * np.eye(cells.points.shape[1])
 
     def run(
-        self, genes: Genes, groups: list[int], references: list[int] | None
+        self, read: Reader, groups: list[int], references: list[int] | None
     ) -> tuple[list[Scores], Levels]:
         """Test each of ``groups`` against its reference, or with None against the rest."""
         cells = self._cells
-        parts = Parts(cells.labels, cells.n_clusters, cells.batches)
-        of_clusters = None
+        describer = Describer(cells, groups, references)
+        of_clusters: list[list[np.ndarray]] = []
         scores = []
         for layout, sides, _ in compare(cells, groups, references):
             whole = [np.eye(self._points.shape[1])]
             features = Features(self._points, layout.rows, layout.blocks, 0 * layout.rows, whole)
             sums = [block_sums(layout, sides), features.covariances]
-            blocks, (related,), *first = genes.read(sums if of_clusters else [*sums, parts.sum])
-            of_clusters = of_clusters or ClusterSums(*first[0])
-            totals = of_clusters.sums[np.array(layout.clusters)[sides]]
+            blocks, (related,), *first = read(sums if of_clusters else sums + describer.sums)
+            of_clusters = of_clusters or first
+            totals = of_clusters[0][0][np.array(layout.clusters)[sides]]
             contrasts = measure_contrasts(layout, sides, BlockSums(*blocks), totals)
             for row in self._workers.progress(range(len(sides)), len(sides), "clusters"):
                 own = Contrasts._make(values[row] for values in contrasts)
                 scores.append(self._score(layout, sides[row], own, related))
-        assert of_clusters is not None
-        return scores, parts.levels(of_clusters, groups, references)
+        return scores, describer.levels(of_clusters)
 
     def _score(
         self, layout: Layout, side: int, contrasts: Contrasts, related: np.ndarray

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..numerics.blocks import Layout
-from ..numerics.cell_sums import Members, Sum, pool, weigh_by_group
-from ..numerics.row_blocks import RowBlock
+from ..numerics.cell_sums import Members, Sum, pool, weigh_by_group, weigh_sides
+from ..numerics.slabs import Slab
 
 #: The cells that a cluster needs, and in which a gene must be seen, to be tested.
 MIN_MARKER_CELLS = 10
@@ -73,17 +73,67 @@ def measure_contrasts(
     welch = _scatter_of_sides(layout, sides, blocks, squared_sums, difference)
 
     seen = (weights > 0) @ blocks.seen
-    n_cells = layout.compared[sides].min(axis=1, keepdims=True)
-    # A marker of the smallest sides cannot be seen often. Elsewhere rare genes only dilute.
-    least_seen = np.clip(n_cells / 2, MIN_COMPARED_CELLS, MIN_MARKER_CELLS)
     return Contrasts(
         difference=difference,
         pooled=scatter / total / total,
         welch=welch / total / total,
         level=(weights / sizes) @ blocks.sums / total,
         seen=seen,
-        is_testable=(n_cells >= MIN_COMPARED_CELLS) & (seen >= least_seen) & (scatter > 0),
+        is_testable=_has_cells(layout, sides, seen) & (scatter > 0),
     )
+
+
+def side_sums(layouts: list[Layout]) -> Sum:
+    """The sum for :func:`measure_pair`. It has two rows for each layout, whatever its blocks."""
+    rows, slots, weights = [], [], []
+    for number, layout in enumerate(layouts):
+        blocks = layout.blocks
+        is_used = layout.weights[blocks, 0] > 0
+        contrasts = (layout.sides == 0) - layout.shares[blocks, 0]
+        rows.append(layout.rows[is_used])
+        slots.append(2 * number + layout.sides[is_used])
+        weights.append(np.column_stack([contrasts, layout.shares.prod(axis=1)[blocks]])[is_used])
+    order = np.argsort(np.concatenate(rows), kind="stable")
+    in_order = [np.concatenate(own)[order] for own in (rows, slots, weights)]
+    return Sum(_side_sums, Members(in_order[0], tuple(in_order[1:])), 2 * len(layouts))
+
+
+def measure_pair(layout: Layout, sums: np.ndarray) -> Contrasts:
+    """The first side against the second, from their two rows of :func:`side_sums`.
+
+    The difference is that of :func:`measure_contrasts`. Its variance is a little larger, since
+    without the blocks' own means their differences count as noise.
+    """
+    contrasted, weighted, squares, level, level_squares, seen = np.moveaxis(sums, -1, 0)
+    total = layout.total_weights[0]
+    of_sides = (layout.sizes * layout.shares[:, ::-1] ** 2).sum(axis=0)[:, None]
+    n_cells = np.maximum(layout.compared[0, :, None], 2)
+    welch = (squares - weighted**2 / np.maximum(of_sides, 1e-300)) * n_cells / (n_cells - 1)
+    mean = level.sum(axis=0, keepdims=True) / total
+    uncentred = level_squares.sum(axis=0, keepdims=True)
+    scatter = uncentred - total * mean**2
+    scatter[scatter <= _ROUNDING * uncentred] = 0
+    seen = seen.sum(axis=0, keepdims=True)
+    return Contrasts(
+        difference=contrasted.sum(axis=0, keepdims=True) / total,
+        pooled=scatter * n_cells.sum() / (n_cells.sum() - 1) / total / total,
+        welch=np.maximum(welch, 0).sum(axis=0, keepdims=True) / total / total,
+        level=mean,
+        seen=seen,
+        is_testable=_has_cells(layout, [0], seen) & (scatter > 0),
+    )
+
+
+def _has_cells(layout: Layout, sides: list[int], seen: np.ndarray) -> np.ndarray:
+    """A marker of the smallest sides cannot be seen often. Elsewhere rare genes only dilute."""
+    n_cells = layout.compared[sides].min(axis=1, keepdims=True)
+    least_seen = np.clip(n_cells / 2, MIN_COMPARED_CELLS, MIN_MARKER_CELLS)
+    return (n_cells >= MIN_COMPARED_CELLS) & (seen >= least_seen)
+
+
+def _side_sums(slab: Slab, cells: Members, n_slots: int) -> list[Any]:
+    slots, weights = cells.values
+    return [weigh_sides(slab, cells.rows, slots, n_slots, weights)]
 
 
 def _squared_contrasts(layout: Layout, sides: list[int]) -> np.ndarray:
@@ -134,12 +184,12 @@ def _scatter_of_sides(
     return scatter
 
 
-def _block_sums(block: RowBlock, cells: Members, weights: np.ndarray) -> list[Any]:
+def _block_sums(slab: Slab, cells: Members, weights: np.ndarray) -> list[Any]:
     blocks, slots = cells.values
     n_blocks, n_slots, _ = weights.shape
     own = np.flatnonzero(slots >= 0)
     per_cell = weights[blocks[own], slots[own]]
     return [
-        *pool(block, cells.rows, blocks, n_blocks),
-        weigh_by_group(block, cells.rows[own], slots[own], n_slots, per_cell),
+        *pool(slab, cells.rows, blocks, n_blocks),
+        weigh_by_group(slab, cells.rows[own], slots[own], n_slots, per_cell),
     ]

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..numerics.blocks import group_rows
 from ..numerics.cell_sums import Members, Sum, weigh
-from ..numerics.row_blocks import RowBlock
+from ..numerics.groups import group_rows
+from ..numerics.slabs import Slab
 from ..numerics.workers import slices
 
 #: Cells that are copied at once, which bounds the memory beside the embedding.
@@ -69,9 +69,9 @@ class Features:
         return Sum(_covariances, self, self._widths)
 
 
-def _covariances(block: RowBlock, cells: Members, widths: list[int]) -> list[Any]:
+def _covariances(slab: Slab, cells: Members, widths: list[int]) -> list[Any]:
     groups, weights = cells.values
     return [
-        weigh(block, cells.rows[own], weights[own, :width]) if len(own) else None
+        weigh(slab, cells.rows[own], weights[own, :width]) if len(own) else None
         for own, width in zip(group_rows(groups, len(widths)), widths, strict=True)
     ]

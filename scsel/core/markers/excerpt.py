@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..numerics.blocks import Cells, Depth, group_rows, lay_out
-from ..numerics.cell_sums import as_block, pool
-from ..numerics.row_blocks import RowBlock
+from ..numerics.blocks import Cells, Depth, lay_out
+from ..numerics.cell_sums import as_slab, pool
+from ..numerics.groups import group_rows
+from ..numerics.slabs import Slab
 from .contrasts import BlockSums, block_sums, measure_contrasts
 from .depth_effects import beyond, depth_effects, depth_imbalance
 
@@ -50,14 +51,14 @@ class Excerpt:
     log_base: float | None  # of the values, if they are log-normalised
 
     @cached_property
-    def block(self) -> RowBlock:
+    def slab(self) -> Slab:
         """The values, as the engine for sums takes them."""
-        return as_block(self.values)
+        return as_slab(self.values)
 
     def of_genes(self, is_wanted: np.ndarray) -> "Excerpt":
         """Those of the genes ``is_wanted`` that any cluster has often enough to test."""
         sizes = np.bincount(self.labels)
-        seen = pool(self.block, np.arange(len(self.labels)), self.labels, len(sizes)).seen
+        seen = pool(self.slab, np.arange(len(self.labels)), self.labels, len(sizes)).seen
         is_common = seen.data >= LEAST_SEEN * np.repeat(sizes, np.diff(seen.indptr))
         kept = np.intersect1d(seen.indices[is_common], np.flatnonzero(is_wanted[self.genes]))
         return replace(self, values=self.values[:, kept], genes=self.genes[kept])
@@ -84,8 +85,8 @@ class Excerpt:
                 np.full(len(self.genes), np.nan), np.full(len(self.genes), np.nan), 0.0
             )
         rows = np.concatenate(members)
-        sums, squares, _ = (own.toarray() for own in pool(self.block, rows, sides[rows], 2))
-        blocks = BlockSums(*block_sums(layout, [0]).of_block(self.block))
+        sums, squares, _ = (own.toarray() for own in pool(self.slab, rows, sides[rows], 2))
+        blocks = BlockSums(*block_sums(layout, [0]).of_slab(self.slab))
         contrasts = measure_contrasts(layout, [0], blocks, sums[:1])
         imbalance = depth_imbalance(layout, [0], self.depth and self.depth.logs)
         of_depth = depth_effects(layout, [0], contrasts, imbalance, self.log_base)

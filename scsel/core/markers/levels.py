@@ -1,12 +1,14 @@
-"""Each cluster's sums in each batch, and from them the means, shares and spreads of a ranking."""
+"""Each cluster's sums, and from them the means, shares and spreads of a ranking."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from ..numerics.cell_sums import Members, Sum, pool
-from ..numerics.row_blocks import RowBlock
+from ..numerics.blocks import Cells
+from ..numerics.cell_sums import Members, Sum, pool, weigh_by_group
+from ..numerics.groups import crosstab
+from ..numerics.slabs import Slab
 
 
 class Levels(NamedTuple):
@@ -16,6 +18,7 @@ class Levels(NamedTuple):
     shares: np.ndarray  # of cells that express the gene
     spreads: np.ndarray  # the variance between cells
     variances: np.ndarray  # per gene, over all labelled cells
+    cluster_means: np.ndarray  # clusters x genes, whatever the batches
 
     @property
     def deviations(self) -> np.ndarray:
@@ -23,67 +26,71 @@ class Levels(NamedTuple):
         return np.sqrt(self.spreads.mean(axis=0))
 
 
-class ClusterSums(NamedTuple):
-    """What a pass gives of a :class:`Parts`."""
-
-    by_part: np.ndarray  # parts x genes
-    sums: np.ndarray  # clusters x genes, as are the next two
-    squares: np.ndarray
-    seen: np.ndarray
+def group_sums(groups: np.ndarray, n_groups: int) -> Sum:
+    """The sum that gives each group's sums, squares, and cells that express the gene."""
+    return Sum(_group_sums, Members.of(np.arange(len(groups)), groups), n_groups)
 
 
-class Parts:
-    """A *part* is one cluster's cells in one batch. Only those with cells are numbered."""
+class Describer:
+    """Describes ``groups`` against their ``references``, or with None against the rest.
 
-    def __init__(self, labels: np.ndarray, n_clusters: int, batches: np.ndarray) -> None:
-        shape = n_clusters, int(batches.max()) + 1
-        combined = labels.astype(np.int64) * shape[1] + batches
-        #: Both are clusters x batches.
-        self.sizes = np.bincount(combined, minlength=shape[0] * shape[1]).reshape(shape)
-        self.numbers = np.where(self.sizes, (self.sizes > 0).cumsum().reshape(shape) - 1, -1)
-        parts = self.numbers.astype(np.int32).ravel()[combined]
-        cells = Members(np.arange(len(labels), dtype=np.int32), (parts,))
-        #: The sum that gives the :class:`ClusterSums`.
-        self.sum = Sum(_cluster_sums, cells, self._adding(np.eye(n_clusters), np.ones(shape)))
+    Both sides' means weight the batches alike, by the precision of their difference there.
+    """
 
-    def levels(self, read: ClusterSums, groups: list[int], references: list[int] | None) -> Levels:
-        """Describe ``groups`` against their ``references``, or with None against the rest.
+    def __init__(self, cells: Cells, groups: list[int], references: list[int] | None) -> None:
+        #: Clusters x batches.
+        self.sizes = crosstab(cells.labels, cells.batches, (cells.n_clusters, cells.n_batches))
+        clusters = np.eye(cells.n_clusters)
+        others = 1 - clusters[groups] if references is None else clusters[references]
+        self._is_on_side = np.array([clusters[groups], others])
+        sizes = self._is_on_side @ self.sizes
+        precisions = sizes.prod(axis=0) / np.maximum(sizes.sum(axis=0), 1)
+        precisions /= np.maximum(precisions.sum(axis=1, keepdims=True), 1e-300)
+        self._weights = precisions / np.maximum(sizes, 1)  # of a cell: 2 x groups x batches
 
-        Both sides' means weight the batches alike, by the precision of their difference there.
-        """
-        clusters = np.eye(len(self.sizes))
-        is_own = clusters[groups]
-        is_on_side = np.array([is_own, 1 - is_own if references is None else clusters[references]])
-        sizes = is_on_side @ self.sizes
+        #: What :meth:`levels` needs.
+        self.sums = [group_sums(cells.labels, cells.n_clusters)]
+        if cells.n_batches > 1:
+            self.sums.append(self._weighted_sums(cells, [*groups, *(references or ())]))
+        if cells.n_batches > 1 and references is None:
+            self.sums.append(group_sums(cells.batches, cells.n_batches))
+
+    def levels(self, read: Sequence[Sequence[np.ndarray]]) -> Levels:
+        """From the results of ``sums``."""
+        (sums, squares, seen), *by_batch = read
+        in_clusters = self.sizes.sum(axis=1)
         with np.errstate(divide="ignore", invalid="ignore"):
-            per_cell = is_on_side / sizes.sum(axis=2, keepdims=True)
-            means, mean_squares, shares = (
-                per_cell @ own for own in (read.sums, read.squares, read.seen)
-            )
+            per_cell = self._is_on_side / (self._is_on_side @ in_clusters)[..., None]
+            means, mean_squares, shares = (per_cell @ own for own in (sums, squares, seen))
         spreads = np.maximum(mean_squares - means**2, 0)
-        if self.sizes.shape[1] > 1:
-            precisions = sizes.prod(axis=0) / np.maximum(sizes.sum(axis=0), 1)
-            precisions /= np.maximum(precisions.sum(axis=1, keepdims=True), 1e-300)
-            for side, in_batch in enumerate(precisions / np.maximum(sizes, 1)):
-                means[side] = self._adding(is_on_side[side], in_batch).toarray() @ read.by_part
-            means[:, ~precisions.any(axis=1)] = np.nan
-        mean, mean_square = (
-            own.sum(axis=0) / self.sizes.sum() for own in (read.sums, read.squares)
-        )
-        return Levels(means, shares, spreads, mean_square - mean**2)
+        if by_batch:
+            as_own, as_other = np.moveaxis(by_batch[0][0][..., ::2], -1, 0)
+            n_groups = means.shape[1]
+            means[0] = as_own[:n_groups]
+            is_against_rest = len(by_batch) > 1
+            if is_against_rest:
+                means[1] = self._weights[1] @ by_batch[1][0] - as_other
+            else:
+                means[1] = as_other[n_groups:]
+            means[:, ~self._weights[0].any(axis=1)] = np.nan
+        mean, mean_square = (own.sum(axis=0) / in_clusters.sum() for own in (sums, squares))
+        cluster_means = sums / np.maximum(in_clusters, 1)[:, None]
+        return Levels(means, shares, spreads, mean_square - mean**2, cluster_means)
 
-    def _adding(self, of_clusters: np.ndarray, of_batches: np.ndarray) -> sparse.csr_array:
-        """Each row weights the parts by the product of their cluster's and their batch's weight."""
-        clusters, batches = np.nonzero(self.sizes)
-        rows, parts = sparse.csr_array(of_clusters)[:, clusters].nonzero()
-        weights = of_clusters[rows, clusters[parts]] * of_batches[rows, batches[parts]]
-        return sparse.csr_array((weights, (rows, parts)), (len(of_clusters), len(clusters)))
+    def _weighted_sums(self, cells: Cells, clusters: list[int]) -> Sum:
+        members = [cells.members[cluster] for cluster in clusters]
+        rows = np.concatenate(members)
+        slots = np.repeat(np.arange(len(members)), list(map(len, members)))
+        weighted = Members.of(rows, slots, cells.batches[rows])
+        return Sum(_weighted_sums, weighted, (len(members), np.moveaxis(self._weights, 0, -1)))
 
 
-def _cluster_sums(block: RowBlock, cells: Members, to_clusters: sparse.csr_array) -> list[Any]:
-    (parts,) = cells.values
-    n_clusters, n_parts = to_clusters.shape
-    pooled = pool(block, cells.rows, parts, n_parts)
-    if to_clusters.nnz == n_clusters == n_parts and to_clusters.diagonal().all():
-        return [pooled.sums, *pooled]
-    return [pooled.sums, *(to_clusters @ own for own in pooled)]
+def _group_sums(slab: Slab, cells: Members, n_groups: int) -> list[Any]:
+    return list(pool(slab, cells.rows, cells.values[0], n_groups))
+
+
+def _weighted_sums(slab: Slab, cells: Members, shared: tuple[int, np.ndarray]) -> list[Any]:
+    n_slots, weights = shared
+    slots, batches = cells.values
+    own = weights[slots % len(weights), batches]
+    return [weigh_by_group(slab, cells.rows, slots, n_slots, own)]

@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.blocks import Cells, Layout, depth_bands, group_rows, lay_out
+from ..numerics.blocks import Cells, Layout, depth_bands, lay_out
+from ..numerics.groups import group_rows
 from ..numerics.workers import slices
 from ..pairs.softmax import CHUNK, Rule
 from ..pairs.stand_in import fit_rule
@@ -35,7 +36,7 @@ class Pull(NamedTuple):
 
     band: int
     sides: np.ndarray  # positions among the tested sides
-    slopes: np.ndarray  # batches x sides x features
+    slopes: np.ndarray  # sides x features
     information: np.ndarray  # sides x features x features
 
 
@@ -172,7 +173,7 @@ class Redrawing:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The slopes and the information of the rows ``positions`` of the layout."""
         width = basis.shape[1]
-        slopes = np.zeros((layout.n_batches, len(sides), width))
+        slopes = np.zeros((len(sides), width))
         information = np.zeros((len(sides), width, width))
         blocks = np.searchsorted(layout.edges, positions, "right") - 1
         shares = layout.shares[:, sides]
@@ -183,10 +184,7 @@ class Redrawing:
             contrasts = (layout.sides[positions[own], None] == sides) - shares[blocks[own]]
             contrasts /= layout.total_weights[sides]
 
-            # The cells come in the order of their batches.
-            batches, starts = np.unique(layout.batches[blocks[own]], return_index=True)
-            for batch, start, stop in zip(batches, starts, [*starts[1:], len(own)], strict=True):
-                slopes[batch] += contrasts[start:stop].T @ gradients[start:stop]
+            slopes += contrasts.T @ gradients
             squared = contrasts.T**2
             information += (weights.T * (squared @ chances)[:, None]) @ weights
             for side, of_cells in enumerate(squared):

@@ -8,7 +8,7 @@ from scipy.special import ndtri, stdtrit
 from ..numerics.tails import as_normal
 from .depth_effects import beyond
 from .estimates import Estimates
-from .replicates import share_variances
+from .replicates import AcrossDonors
 
 #: Cells on the wrong side of a real border make a small difference: up to so many standard
 #: deviations for each unit of their share. A cut through a Gaussian misplaces a share of 0.2, and
@@ -16,6 +16,8 @@ from .replicates import share_variances
 _PER_CROSSING = 0.25
 #: The usual two-sided level, from which a score grows with the difference that surely holds.
 _QUANTILE = 0.975
+#: An error is the difference over its score. Below this score it is only known to be large.
+_LEAST_SCORE = 0.5
 
 
 class Scores(NamedTuple):
@@ -55,38 +57,40 @@ def crossing_shares(
     return leaving[groups] + arriving / np.maximum(sizes.sum() - sizes[groups], 1)
 
 
-def score_genes(
-    estimates: Estimates, deviations: np.ndarray, crossing: float, df: float | None
-) -> Scores:
-    """Test one cluster's genes: over its cells, or with ``df`` across donors.
-
-    Across a few donors, p-values mostly show which genes happen to vary least, and would put weak
-    markers first. So a significant gene's merit grows with the lower end of its interval, in units
-    of its error between cells. Where donors add nothing to that error, it is the z-score. That
-    interval also covers the spread between samples, so a gene that marks a cluster in only one
-    condition does not lead.
-    """
+def score_genes(estimates: Estimates, deviations: np.ndarray, crossing: float) -> Scores:
+    """Test one cluster's genes over its cells."""
     is_tested = ~np.isnan(estimates.plain)
     difference = np.where(is_tested, estimates.difference, np.nan)
     margin = _PER_CROSSING * crossing * deviations
-    excess = beyond(difference, estimates.depth_effect, margin)
-    error = noise = np.sqrt(estimates.variance)
-    merit = normal = excess / noise
+    error = np.sqrt(estimates.variance)
+    normal = beyond(difference, estimates.depth_effect, margin) / error
     dfs = np.where(is_tested, np.inf, np.nan)
-    if df is not None:
-        ratios = estimates.between_donors / estimates.variance
-        ratios[is_tested], shared_df = share_variances(
-            ratios[is_tested], df, estimates.seen[is_tested]
-        )
-        dfs[is_tested] = shared_df
-        error = noise * np.sqrt(np.maximum(ratios, 1))
-        normal = as_normal(excess / error, dfs)
-        merit = normal.copy()
-        holds = np.flatnonzero(np.abs(normal) > ndtri(_QUANTILE))
-        widest = np.sqrt(np.maximum(error**2, estimates.between_samples))[holds]
-        surplus = np.abs(excess[holds]) - stdtrit(shared_df, _QUANTILE) * widest
-        surplus = np.maximum(surplus, 0)
-        merit[holds] = np.copysign(ndtri(_QUANTILE) + surplus / noise[holds], excess[holds])
     return Scores(
-        merit, normal, estimates.plain, difference, error, dfs, estimates.depth_effect, margin
+        normal, normal, estimates.plain, difference, error, dfs, estimates.depth_effect, margin
     )
+
+
+def with_donors(scores: Scores, genes: np.ndarray, donors: AcrossDonors) -> Scores:
+    """The scores in which ``genes`` have the larger p-value: over cells, or across ``donors``.
+
+    Across a few donors, p-values mostly show which genes happen to vary least, and would put weak
+    markers first. So a significant gene's merit grows with its score over cells, times the part of
+    its log ratio that surely holds. The error is widened to fit the p-value.
+    """
+    over_cells = scores.normal[genes]
+    signs = np.sign(over_cells)
+    agreeing = np.maximum(donors.scores * signs, 0)
+    across = as_normal(agreeing, np.full(len(genes), donors.df))
+    is_weaker = across < np.abs(over_cells)
+    normal = np.minimum(across, np.abs(over_cells))
+    level = ndtri(_QUANTILE)
+    sure = 1 - stdtrit(donors.df, _QUANTILE) / np.maximum(agreeing, _LEAST_SCORE)
+    merit = np.where(normal > level, level + sure * (np.abs(over_cells) - level), normal)
+    widening = np.where(is_weaker, np.abs(over_cells) / np.maximum(agreeing, _LEAST_SCORE), 1)
+
+    found = Scores._make(own.copy() for own in scores)
+    found.normal[genes] = signs * normal
+    found.merit[genes] = signs * merit
+    found.error[genes] *= widening
+    found.df[genes[is_weaker]] = donors.df
+    return found

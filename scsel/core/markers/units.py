@@ -1,16 +1,15 @@
 """Units: the sets of clusters between which the borders are real.
 
 A border is real if it is well separated, or has witnesses. Clusters that separation does not part
-make one *population*, and witnesses part a population into units.
+make one *blend*, and witnesses part a blend into units.
 """
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
-from ..numerics.blocks import group_rows
+from ..numerics.groups import group_rows, nearest_others, neighbouring_pairs
 from ..refining.joining import join_clusters
 from ..separation.folds import N_FOLDS
 from ..separation.leaves import Leaves
@@ -26,35 +25,35 @@ _N_TESTED = 2
 
 
 class Units(NamedTuple):
-    """For each cluster its population and its unit, numbered from zero."""
+    """For each cluster its blend and its unit, numbered from zero."""
 
-    populations: np.ndarray
+    blends: np.ndarray
     units: np.ndarray
 
     def reason(self, first: int, second: int) -> str:
         """What makes the border between two clusters real."""
-        if self.populations[first] != self.populations[second]:
+        if self.blends[first] != self.blends[second]:
             return "separation"
         return "neither" if self.units[first] == self.units[second] else "witnesses"
 
 
-def find_populations(leaves: Leaves) -> np.ndarray:
-    """Each leaf's population: the leaves that are no more separated than the parts of one."""
+def find_blends(leaves: Leaves) -> np.ndarray:
+    """Each leaf's blend: the leaves that are no more separated than the parts of one."""
     judged = [own for own in leaves.clusters[: leaves.n_leaves] if own.size >= MIN_JUDGED_CELLS]
     first_leaves = np.arange(leaves.n_leaves)
-    for population in join_clusters(leaves, judged, _LEVEL):
-        first_leaves[list(population.leaves)] = min(population.leaves)
+    for blend in join_clusters(leaves, judged, _LEVEL):
+        first_leaves[list(blend.leaves)] = min(blend.leaves)
     return np.unique(first_leaves, return_inverse=True)[1]
 
 
 def part_by_witnesses(
-    places: np.ndarray, sizes: np.ndarray, populations: np.ndarray, excerpt: Excerpt | None
+    places: np.ndarray, sizes: np.ndarray, blends: np.ndarray, excerpt: Excerpt | None
 ) -> np.ndarray:
-    """Each leaf's unit. In a population, the closest two without witnesses are joined in turn."""
+    """Each leaf's unit. In a blend, the closest two without witnesses are joined in turn."""
     if excerpt is None:
-        return populations
-    first_leaves = np.arange(len(populations))
-    for members in group_rows(populations, 0):
+        return blends
+    first_leaves = np.arange(len(blends))
+    for members in group_rows(blends, 0):
         units: list[tuple[int, ...]] = [(int(leaf),) for leaf in members]
         real: set[tuple[tuple[int, ...], ...]] = set()
         while pair := next(
@@ -80,15 +79,6 @@ def _close_pairs(
         yield units[first], units[second]
 
 
-def neighbouring_pairs(places: np.ndarray, n_nearest: int = N_NEAREST) -> np.ndarray:
-    """Each row of ``places`` with each of its nearest, once, as rows of (lower, higher)."""
-    distances = cdist(places, places)
-    np.fill_diagonal(distances, np.inf)
-    nearest = np.argsort(distances, axis=1, kind="stable")[:, : min(n_nearest, len(places) - 1)]
-    own = np.repeat(np.arange(len(places)), nearest.shape[1])
-    return np.unique(np.sort(np.column_stack([own, nearest.ravel()])), axis=0)
-
-
 def measure_crossing(leaves: Leaves, rows: np.ndarray) -> np.ndarray:
     """The share of each leaf's cells that a discriminant gives to each leaf, out of fold.
 
@@ -106,13 +96,11 @@ def measure_crossing(leaves: Leaves, rows: np.ndarray) -> np.ndarray:
 
 def find_nearest(leaves: Leaves) -> np.ndarray:
     """Each leaf's least separated neighbour. Where there is no separation, distance decides."""
-    distances = cdist(leaves.places, leaves.places)
-    np.fill_diagonal(distances, np.inf)
     is_small = leaves.sizes < MIN_JUDGED_CELLS
     nearest = np.empty(leaves.n_leaves, np.int64)
-    for leaf, cluster in enumerate(leaves.clusters):
-        order = np.lexsort((distances[leaf], is_small))
-        others = order[order != leaf][:N_NEAREST]
+    for leaf, order in enumerate(nearest_others(leaves.places)):
+        cluster = leaves.clusters[leaf]
+        others = order[np.argsort(is_small[order], kind="stable")][:N_NEAREST]
         values = [
             np.nan if is_small[k] else measure_separation(cluster, leaves.clusters[k]).value
             for k in others

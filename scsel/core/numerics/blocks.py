@@ -13,6 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .groups import crosstab, group_rows
+
 #: The fewest cells in a stratum of depth, and in its part of one batch.
 STRATUM_CELLS = 10
 #: The cells down to which the strata at both ends are halved.
@@ -20,7 +22,7 @@ _END_CELLS = 50
 #: More strata than that halving can add, so that the batches' numbers never collide.
 _END_STRATA = 64
 #: The most blocks that strata may make. Each costs the gene test three rows of all genes.
-_MOST_BLOCKS = 2000
+_MOST_BLOCKS = 600
 #: Bands of depth have a covariance of their own, and each costs a table of all genes.
 _MAX_BANDS = 6
 #: The fewest cells of a band, a few for each dimension of a usual embedding.
@@ -59,14 +61,6 @@ class Cells:
     def n_batches(self) -> int:
         """The number of batches."""
         return int(self.batches.max()) + 1
-
-
-def group_rows(codes: np.ndarray, n_groups: int) -> list[np.ndarray]:
-    """The positions of each code, in order."""
-    ends = np.cumsum(np.bincount(codes, minlength=n_groups))
-    # Short integers are sorted by radix.
-    order = np.argsort(codes.astype(np.min_scalar_type(len(ends)), copy=False), kind="stable")
-    return np.split(order, ends[:-1])
 
 
 @dataclass(frozen=True)
@@ -145,8 +139,7 @@ def lay_out(
     starts = np.ones(len(rows), bool)
     starts[1:] = blocks[1:] != blocks[:-1]
     edges = np.append(np.flatnonzero(starts), len(rows))
-    cell = (starts.cumsum() - 1) * n_sides + sides
-    sizes = np.bincount(cell, minlength=(len(edges) - 1) * n_sides).reshape(-1, n_sides)
+    sizes = crosstab(starts.cumsum() - 1, sides, (len(edges) - 1, n_sides))
     return Layout(
         clusters, rows[order], sides, edges, batches[order[edges[:-1]]], sizes, cells.n_batches
     )

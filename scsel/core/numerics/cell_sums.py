@@ -1,19 +1,18 @@
-"""The engine for sums over cells: a block of rows and weights go in, sums that add up come out.
+"""The engine for sums over cells: a slab of rows and weights go in, sums that add up come out.
 
-The kernels visit only the non-zeros, and no sum depends on the order of the cells. So blocks can be
+The kernels visit only the non-zeros, and no sum depends on the order of the cells. So slabs can be
 reduced wherever they lie, and any number of :class:`Sum` share one pass over the matrix.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from .jit import inlined, kernel
-from .row_blocks import RowBlock, some_columns
+from .slabs import Slab
 
 #: Weights are padded to a multiple of this, so that their loop is all vectors and no remainder.
 _LANES = 8
@@ -54,49 +53,25 @@ def _short(numbers: np.ndarray) -> np.ndarray:
 
 
 class Sum(NamedTuple):
-    """The sum over all blocks of ``func(block, its part of per_cell, shared)``.
+    """The sum over all slabs of ``func(slab, its part of per_cell, shared)``.
 
     ``per_cell`` gives :class:`Members`, and ``func`` a list of arrays, or None for zero. Sparse
     arrays are small while they travel, and come back dense.
     """
 
-    func: Callable[[RowBlock, Any, Any], list[Any]]
+    func: Callable[[Slab, Any, Any], list[Any]]
     per_cell: PerCell
     shared: Any = None
+    is_linear: bool = False  # whether it takes the counts behind the values that are tested
 
-    def of_block(self, block: RowBlock) -> list[np.ndarray]:
-        """The sum, where all cells are in one block."""
-        results = self.func(block, self.per_cell[0 : len(block.indptr) - 1], self.shared)
+    def of_slab(self, slab: Slab) -> list[np.ndarray]:
+        """The sum, where all cells are in one slab."""
+        results = self.func(slab, self.per_cell[0 : len(slab.indptr) - 1], self.shared)
         return [own.toarray() if sparse.issparse(own) else own for own in results]
 
 
-class Genes(NamedTuple):
-    """The labelled cells' expression, wherever it lies. Each call of ``add_up`` reads it once."""
-
-    add_up: Callable[..., list[Any]]  # of a function, its parts per cell, and what is shared
-    n_genes: int
-
-    def read(self, sums: Sequence[Sum]) -> list[list[np.ndarray]]:
-        """All ``sums``, in one pass."""
-        func = partial(_evaluate, [own.func for own in sums])
-        return self.add_up(func, [own.per_cell for own in sums], [own.shared for own in sums])
-
-    def only(self, genes: slice) -> "Genes":
-        """The matrix of a range of genes."""
-
-        def add_up(func: Callable[..., Any], *parts: Any) -> list[Any]:
-            return self.add_up(partial(_on_columns, func, genes), *parts)
-
-        return Genes(add_up, genes.stop - genes.start)
-
-
-def _on_columns(func: Callable[..., Any], genes: slice, block: RowBlock, *parts: Any) -> Any:
-    return func(some_columns(block, genes), *parts)
-
-
-def _evaluate(funcs: list[Callable[..., Any]], block: RowBlock, *parts: Any) -> list[Any]:
-    *per_cell, shared = parts
-    return [func(block, *own) for func, *own in zip(funcs, per_cell, shared, strict=True)]
+#: Gives all of some sums over the labelled cells, in one pass over their matrix.
+Reader = Callable[[Sequence[Sum]], list[list[np.ndarray]]]
 
 
 class Pooled(NamedTuple):
@@ -107,33 +82,33 @@ class Pooled(NamedTuple):
     seen: sparse.csr_array  # the cells that express the gene
 
 
-def pool(block: RowBlock, rows: np.ndarray, groups: np.ndarray, n_groups: int) -> Pooled:
-    """Add up the cells ``rows`` of a block by their ``groups``."""
+def pool(slab: Slab, rows: np.ndarray, groups: np.ndarray, n_groups: int) -> Pooled:
+    """Add up the cells ``rows`` of a slab by their ``groups``."""
     order, edges = _by_group(groups, n_groups)
-    entries = np.bincount(groups, np.diff(block.indptr)[rows], n_groups)
-    room = int(np.minimum(entries, block.n_columns).sum()) + 1
+    entries = np.bincount(groups, np.diff(slab.indptr)[rows], n_groups)
+    room = int(np.minimum(entries, slab.n_columns).sum()) + 1
     indices = np.empty(room, np.int32)
     indptr = np.zeros(n_groups + 1, np.int32)
     moments = np.empty(room), np.empty(room), np.empty(room)  # apart, so that each can be freed
-    _pool(block, rows[order], edges, np.zeros((block.n_columns, 4)), indices, indptr, moments)
+    _pool(slab, rows[order], edges, np.zeros((slab.n_columns, 4)), indices, indptr, moments)
     used = slice(indptr[-1])
-    shape = (n_groups, block.n_columns)
+    shape = (n_groups, slab.n_columns)
     return Pooled(*(sparse.csr_array((own[used], indices[used], indptr), shape) for own in moments))
 
 
-def weigh(block: RowBlock, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def weigh(slab: Slab, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Add up the cells ``rows`` times each column of their ``weights``, as genes x columns."""
     width = weights.shape[1]
     padded = np.zeros((len(rows), -(-width // _LANES) * _LANES))
     padded[:, :width] = weights
-    table = np.zeros((block.n_columns, padded.shape[1]))
+    table = np.zeros((slab.n_columns, padded.shape[1]))
     if width:
-        _weigh(block, rows, block.indptr[rows], padded, table)
+        _weigh(slab, rows, slab.indptr[rows], padded, table)
     return table[:, :width]
 
 
 def weigh_by_group(
-    block: RowBlock, rows: np.ndarray, groups: np.ndarray, n_groups: int, weights: np.ndarray
+    slab: Slab, rows: np.ndarray, groups: np.ndarray, n_groups: int, weights: np.ndarray
 ) -> np.ndarray:
     """Four sums of the cells ``rows``, as groups x genes x 4.
 
@@ -141,9 +116,30 @@ def weigh_by_group(
     ``b g`` and ``b g^2``.
     """
     order, _ = _by_group(groups, n_groups)
-    table = np.zeros((n_groups, block.n_columns, 4))
-    _weigh_by_group(block, rows[order], groups[order].astype(np.int64), weights[order], table)
+    table = np.zeros((n_groups, slab.n_columns, 4))
+    _weigh_by_group(slab, rows[order], groups[order].astype(np.int64), weights[order], table)
     return table
+
+
+def weigh_sides(
+    slab: Slab, rows: np.ndarray, groups: np.ndarray, n_groups: int, weights: np.ndarray
+) -> np.ndarray:
+    """Six sums of the cells ``rows``, as groups x genes x 6.
+
+    With ``g`` a value and ``c, u`` its cell's ``weights``, they are those of ``c g``, ``c^2 g``,
+    ``c^2 g^2``, ``u g`` and ``u g^2``, and the cells that express the gene.
+    """
+    order, _ = _by_group(groups, n_groups)
+    table = np.zeros((n_groups, slab.n_columns, 6))
+    _weigh_sides(slab, rows[order], groups[order].astype(np.int64), weights[order], table)
+    return table
+
+
+def as_rows(slab: Slab) -> sparse.csr_array:
+    """The reverse of :func:`as_slab`, without a copy of the values."""
+    shape = len(slab.indptr) - 1, slab.n_columns
+    indptr = slab.indptr.astype(np.int32)
+    return sparse.csr_array((slab.data, slab.indices.view(np.int32), indptr), shape)
 
 
 def add_rows(total: np.ndarray, pooled: sparse.csr_array) -> None:
@@ -152,10 +148,10 @@ def add_rows(total: np.ndarray, pooled: sparse.csr_array) -> None:
     _add_rows(total, pooled.data, indices, pooled.indptr.astype(np.int64))
 
 
-def as_block(rows: sparse.csr_array) -> RowBlock:
+def as_slab(rows: sparse.csr_array) -> Slab:
     """Rows of float32 or float64, as the kernels take them."""
     indices = rows.indices.astype(np.uint32)
-    return RowBlock(rows.data, indices, rows.indptr.astype(np.int64), rows.shape[1])
+    return Slab(rows.data, indices, rows.indptr.astype(np.int64), rows.shape[1])
 
 
 def _by_group(groups: np.ndarray, n_groups: int) -> tuple[np.ndarray, np.ndarray]:
@@ -165,7 +161,7 @@ def _by_group(groups: np.ndarray, n_groups: int) -> tuple[np.ndarray, np.ndarray
 
 
 @inlined
-def _four_entries(block: RowBlock, first: int, stop: int) -> tuple[tuple[int, float], ...]:
+def _four_entries(slab: Slab, first: int, stop: int) -> tuple[tuple[int, float], ...]:
     """Genes and values from ``first``, with zeros for those from ``stop``.
 
     A processor will not read the next entry before it knows where the last sum is stored. Reading
@@ -177,16 +173,16 @@ def _four_entries(block: RowBlock, first: int, stop: int) -> tuple[tuple[int, fl
     c = np.uint64(min(first + 2, last))
     d = np.uint64(min(first + 3, last))
     return (
-        (block.indices[a], np.float64(block.data[a])),
-        (block.indices[b], np.float64(block.data[b]) * (1.0 if first + 1 < stop else 0.0)),
-        (block.indices[c], np.float64(block.data[c]) * (1.0 if first + 2 < stop else 0.0)),
-        (block.indices[d], np.float64(block.data[d]) * (1.0 if first + 3 < stop else 0.0)),
+        (slab.indices[a], np.float64(slab.data[a])),
+        (slab.indices[b], np.float64(slab.data[b]) * (1.0 if first + 1 < stop else 0.0)),
+        (slab.indices[c], np.float64(slab.data[c]) * (1.0 if first + 2 < stop else 0.0)),
+        (slab.indices[d], np.float64(slab.data[d]) * (1.0 if first + 3 < stop else 0.0)),
     )
 
 
 @kernel
 def _pool(
-    block: RowBlock,
+    slab: Slab,
     rows: np.ndarray,
     edges: np.ndarray,
     scratch: np.ndarray,
@@ -197,9 +193,9 @@ def _pool(
     filled = 0
     for group in range(len(edges) - 1):
         for position in range(edges[group], edges[group + 1]):
-            stop = block.indptr[rows[position] + 1]
-            for first in range(block.indptr[rows[position]], stop, 4):
-                for gene, value in _four_entries(block, first, stop):
+            stop = slab.indptr[rows[position] + 1]
+            for first in range(slab.indptr[rows[position]], stop, 4):
+                for gene, value in _four_entries(slab, first, stop):
                     scratch[gene, 0] += value
                     scratch[gene, 1] += value * value
                     scratch[gene, 2] += value != 0.0
@@ -224,7 +220,7 @@ def _add_rows(total: np.ndarray, data: np.ndarray, indices: np.ndarray, indptr: 
 
 @kernel
 def _weigh(
-    block: RowBlock, rows: np.ndarray, starts: np.ndarray, weights: np.ndarray, table: np.ndarray
+    slab: Slab, rows: np.ndarray, starts: np.ndarray, weights: np.ndarray, table: np.ndarray
 ) -> None:
     width = np.uint64(weights.shape[1])
     # The table is filled a range of genes at a time, which stays in the cache.
@@ -233,30 +229,50 @@ def _weigh(
         for position in range(len(rows)):
             cell = weights[position]
             start = starts[position]
-            end = block.indptr[rows[position] + 1]
+            end = slab.indptr[rows[position] + 1]
             stop = end if limit >= len(table) else start
-            while stop < end and block.indices[stop] < limit:
+            while stop < end and slab.indices[stop] < limit:
                 stop += 1
             starts[position] = stop
             for first in range(start, stop, 4):
-                for gene, value in _four_entries(block, first, stop):
+                for gene, value in _four_entries(slab, first, stop):
                     for column in range(width):
                         table[gene, column] += value * cell[column]
 
 
 @kernel
 def _weigh_by_group(
-    block: RowBlock, rows: np.ndarray, groups: np.ndarray, weights: np.ndarray, table: np.ndarray
+    slab: Slab, rows: np.ndarray, groups: np.ndarray, weights: np.ndarray, table: np.ndarray
 ) -> None:
     for position in range(len(rows)):
         own = table[groups[position]]
         a = weights[position, 0]
         b = weights[position, 1]
-        stop = block.indptr[rows[position] + 1]
-        for first in range(block.indptr[rows[position]], stop, 4):
-            for gene, value in _four_entries(block, first, stop):
+        stop = slab.indptr[rows[position] + 1]
+        for first in range(slab.indptr[rows[position]], stop, 4):
+            for gene, value in _four_entries(slab, first, stop):
                 square = value * value
                 own[gene, 0] += a * value
                 own[gene, 1] += a * square
                 own[gene, 2] += b * value
                 own[gene, 3] += b * square
+
+
+@kernel
+def _weigh_sides(
+    slab: Slab, rows: np.ndarray, groups: np.ndarray, weights: np.ndarray, table: np.ndarray
+) -> None:
+    for position in range(len(rows)):
+        own = table[groups[position]]
+        c = weights[position, 0]
+        u = weights[position, 1]
+        stop = slab.indptr[rows[position] + 1]
+        for first in range(slab.indptr[rows[position]], stop, 4):
+            for gene, value in _four_entries(slab, first, stop):
+                weighted = c * value
+                own[gene, 0] += weighted
+                own[gene, 1] += c * weighted
+                own[gene, 2] += weighted * weighted
+                own[gene, 3] += u * value
+                own[gene, 4] += u * value * value
+                own[gene, 5] += value != 0.0

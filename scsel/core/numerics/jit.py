@@ -1,14 +1,18 @@
 """How kernels are compiled."""
 
 import sys
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial, wraps
+from functools import cache, partial, wraps
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.extending import is_jitted
+
+from ..._version import __version__
 
 F = TypeVar("F", bound=Callable[..., object])
 
@@ -56,12 +60,24 @@ def uncompiled(package: str) -> Iterator[None]:
             setattr(module, name, compiled)
 
 
+@cache
+def _release() -> str:
+    """What changes with the version, and with any file that has kernels.
+
+    numba renews a cached kernel only if its own file changes, and not if one that it calls does.
+    """
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].glob("*/*.py")))
+    with_kernels = b"".join(source for source in sources if b"jit import" in source)
+    return f"{zlib.crc32(__version__.encode() + with_kernels):08x}"
+
+
 def _compile(func: F, **options: Any) -> F:
     # Nothing calls a kernel from C, and the wrapper for that takes time to compile.
     options |= {"fastmath": {"contract"}, "error_model": "numpy"} | _if_known(no_cfunc_wrapper=True)
     jit = partial(numba.njit, nogil=True, **options)
     if numba.config.DISABLE_JIT:
         return cast(F, _quietly(func))
+    func.__qualname__ += f"_{_release()}"  # which names its files in the cache
     try:
         return cast(F, jit(cache=True)(func))
     except RuntimeError:  # numba has no folder that it may write to

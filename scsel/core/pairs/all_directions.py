@@ -120,7 +120,7 @@ def _compare(points: np.ndarray, layout: Layout, noise: Noise) -> _Comparison:
     difference, spread = _spread(points, layout.rows, layout.sides, layout.edges, weights)
     difference /= total
 
-    pulls = np.tile(difference, (shared.sum(), 1))
+    pulls = np.tile(difference, (int(shared.sum()), 1))
     if noise.is_estimated:
         covariance = spread.T @ spread
         ridge = ridge_for(covariance)

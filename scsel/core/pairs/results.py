@@ -10,7 +10,7 @@ from scipy.linalg import cho_solve
 from scipy.linalg.lapack import dposv
 
 from ..kmeans.lloyd import centroids_of
-from ..numerics.blocks import group_rows
+from ..numerics.groups import group_rows
 from ..numerics.intervals import EMPTY
 from ..numerics.noise import Noise, with_ridge
 from ..numerics.tails import ChiLaw

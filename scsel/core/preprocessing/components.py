@@ -1,4 +1,4 @@
-"""Principal components, plain or whitened, fitted from sums over blocks of cells."""
+"""Principal components, plain or whitened, fitted from sums over slabs of cells."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from scipy import sparse
 
-from ..numerics.row_blocks import RowBlock, log_normalise
+from ..numerics.slabs import Slab, log_normalise
 
 #: The share of non-zeros from which products are faster on dense rows.
 _DENSE = 0.1
@@ -26,10 +26,10 @@ class Components(NamedTuple):
 
 
 def gram(
-    block: RowBlock, size_factors: np.ndarray | None = None, *, selected: np.ndarray
+    slab: Slab, size_factors: np.ndarray | None = None, *, selected: np.ndarray
 ) -> list[np.ndarray]:
     """The sums of the selected genes' expression, and of their products."""
-    expression = _expression(block, size_factors, selected)
+    expression = _expression(slab, size_factors, selected)
     products = expression.T @ expression
     return [expression.sum(axis=0), products.toarray() if sparse.issparse(products) else products]
 
@@ -55,25 +55,25 @@ def fit(sums: np.ndarray, products: np.ndarray, n_cells: int, n_pcs: int | None)
 
 
 def embed(
-    block: RowBlock,
+    slab: Slab,
     size_factors: np.ndarray | None = None,
     *,
     selected: np.ndarray,
     components: Components,
 ) -> np.ndarray:
-    """The coordinates of a block's cells."""
-    embedded = _expression(block, size_factors, selected) @ components.axes
+    """The coordinates of a slab's cells."""
+    embedded = _expression(slab, size_factors, selected) @ components.axes
     return embedded - components.mean @ components.axes
 
 
 def _expression(
-    block: RowBlock, size_factors: np.ndarray | None, selected: np.ndarray
+    slab: Slab, size_factors: np.ndarray | None, selected: np.ndarray
 ) -> np.ndarray | sparse.csr_array:
     """The ``selected`` genes: log-normalised or, without size factors, as they are."""
-    values = block.data if size_factors is None else log_normalise(block, size_factors, selected)
-    shape = len(block.indptr) - 1, block.n_columns
+    values = slab.data if size_factors is None else log_normalise(slab, size_factors, selected)
+    shape = len(slab.indptr) - 1, slab.n_columns
     rows = sparse.csr_array(
-        (values.astype(float, copy=False), block.indices.view(np.int32), block.indptr), shape
+        (values.astype(float, copy=False), slab.indices.view(np.int32), slab.indptr), shape
     )
     rows = rows[:, np.flatnonzero(selected)]
     return rows.toarray() if rows.nnz > _DENSE * rows.shape[0] * rows.shape[1] else rows

@@ -9,7 +9,7 @@ import random
 import numpy as np
 from scipy import sparse
 
-from ..numerics.blocks import group_rows
+from ..numerics.groups import group_rows
 
 #: Up to here an exact search takes seconds. Its time grows with the square of the cells.
 _EXACT_CELLS = 100_000
@@ -19,6 +19,10 @@ _PATCH_CELLS = 2000
 _N_PROBES = 16
 #: The cells per patch that k-means needs to place the patches.
 _TRAINING_CELLS = 40
+#: Each cell's neighbours in a graph of all cells. scanpy's 15 count the cell itself.
+N_NEIGHBOURS = 14
+#: Leiden's rounds, as scanpy advises for igraph.
+N_ITERATIONS = 2
 #: Steps that find a log width within 16 of the first guess, to a millionth.
 _BISECTION = 8 * 0.5 ** np.arange(24)
 
@@ -86,8 +90,6 @@ def leiden_labels(
     rng: np.random.Generator,
     *,
     resolution: float = 1.0,
-    n_iterations: int = 2,
-    use_weights: bool = True,
 ) -> np.ndarray:
     """igraph's Leiden on the graph of neighbours, as scanpy runs it. The largest cluster is 0."""
     import igraph
@@ -97,10 +99,10 @@ def leiden_labels(
     edges = igraph.Graph(
         len(points), list(zip(upper.row.tolist(), upper.col.tolist(), strict=True))
     )
-    weights = upper.data.tolist() if use_weights else None
+    weights = upper.data.tolist()
     igraph.set_random_number_generator(random.Random(seed))
     try:
-        found = edges.community_leiden("modularity", weights, resolution, n_iterations=n_iterations)
+        found = edges.community_leiden("modularity", weights, resolution, n_iterations=N_ITERATIONS)
     finally:
         igraph.set_random_number_generator(random)  # its default
     labels = np.array(found.membership)

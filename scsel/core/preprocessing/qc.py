@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import median_abs_deviation
 
-from ..numerics.blocks import group_rows
+from ..numerics.groups import group_rows
 
 #: The paper's rules set aside cells that lie this far out, on the log scale.
 N_MADS = 3
@@ -23,8 +23,17 @@ LOST_GENES = 0.5
 #: A smaller batch has no reliable MAD, and is judged by the thresholds of all cells.
 MIN_BATCH = 20
 
+#: A library has failed if its typical cell is broken, with so many times the others' mitochondrial
+#: share; or if most of its counts are mitochondrial; or if it has a tenth of the others' counts,
+#: under this share of their genes, and under the 200 with which Seurat's tutorial keeps a cell.
+_MORE_MITO = 3
+_MOSTLY_MITO = 0.5
+_EMPTY_SHARE = 0.2
+_EMPTY_GENES = 200
 PASSED = "passed"
-_RULES = ("empty", "few counts", "few genes", "many genes", "mitochondrial")
+_RULES = ("empty", "few counts", "few genes", "many genes", "mitochondrial", "failed sample")
+#: The bits of a cell whose whole library has failed.
+FAILED_SAMPLE = 2 ** _RULES.index("failed sample")
 
 
 class Totals(NamedTuple):
@@ -63,11 +72,11 @@ def gentle_rules(totals: Totals) -> dict[str, np.ndarray]:
     }
 
 
-def broken_rules(totals: Totals, batches: np.ndarray | None, rules: Rules) -> np.ndarray:
-    """Per cell, a bit for each rule that it breaks. Without ``batches``, only empty cells fail."""
+def broken_rules(totals: Totals, batches: np.ndarray, rules: Rules | None) -> np.ndarray:
+    """Per cell, a bit for each rule that it breaks. Without ``rules``, only empty cells fail."""
     broken = (totals.counts <= 0).astype(np.int64)
     cells = np.flatnonzero(totals.counts > 0)
-    if batches is None or not len(cells):
+    if rules is None or not len(cells):
         return broken
     by_batch = [cells[rows] for rows in group_rows(batches[cells], 0)]
     large_batches = [rows for rows in by_batch if MIN_BATCH <= len(rows) < len(cells)]
@@ -75,6 +84,40 @@ def broken_rules(totals: Totals, batches: np.ndarray | None, rules: Rules) -> np
         outliers = rules(Totals._make(values[rows] for values in totals))
         broken[rows] = sum(is_out * 2 ** _RULES.index(rule) for rule, is_out in outliers.items())
     return broken
+
+
+def typical_cells(totals: Totals, samples: np.ndarray) -> Totals:
+    """Each sample's median counts, genes, and mitochondrial share."""
+    values = np.array(
+        [totals.counts, totals.detected, totals.mito / np.maximum(totals.counts, 1e-300)]
+    )
+    return Totals(
+        *np.array([np.median(values[:, own], axis=1) for own in group_rows(samples, 0)]).T
+    )
+
+
+def failed_samples(medians: Totals, sizes: np.ndarray) -> np.ndarray:
+    """The samples whose typical cell would be broken, or nearly empty, among those of the others.
+
+    A sample that is only shallower stays, as does one of a tissue that is rich in mitochondria.
+    """
+    is_failed = np.zeros(len(sizes), bool)
+    is_judged = sizes >= MIN_BATCH
+    for sample in np.flatnonzero(is_judged) if is_judged.sum() > 1 else ():
+        is_other = is_judged & (np.arange(len(sizes)) != sample)
+        counts, genes, mito = (own[sample] for own in medians)
+        usual = Totals._make(np.median(own[is_other]) for own in medians)
+        is_broken = (
+            mito > max(MUCH_MITO, _MORE_MITO * usual.mito) and genes < LOST_GENES * usual.detected
+        )
+        is_empty = (
+            genes < min(_EMPTY_GENES, _EMPTY_SHARE * usual.detected)
+            and counts < SMALL_SHARE * usual.counts
+        )
+        is_failed[sample] = (
+            is_broken or is_empty or mito > max(_MOSTLY_MITO, _MORE_MITO * usual.mito)
+        )
+    return is_failed
 
 
 def describe(broken: int) -> str:

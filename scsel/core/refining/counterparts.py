@@ -8,9 +8,10 @@ import heapq
 
 import numpy as np
 
+from ..numerics.groups import adding
 from ..separation.clustering import Clustering
 from ..separation.measure import MIN_JUDGED_CELLS
-from ..separation.samples import Portions, adding, share_samples
+from ..separation.samples import Portions, share_samples
 
 #: The cosine of two counterparts' contrasts with all other clusters in their samples. In eight
 #: studies, nearly all right pairs had 0.62 to 0.96, and wrong ones at most 0.61.

@@ -11,6 +11,7 @@ from scipy.special import ndtr, ndtri
 from ..markers.excerpt import Excerpt
 from ..markers.witnesses import LEAST_EFFECT
 from ..numerics.cell_sums import pool
+from ..numerics.groups import crosstab
 from ..separation.measure import N_NEAREST, cut_distance
 from .technical import Cause, Finding
 
@@ -29,13 +30,13 @@ _LEAST_OVERLAP = 0.5
 def find_one_gene(excerpt: Excerpt, centroids: np.ndarray, sizes: np.ndarray) -> dict[int, Finding]:
     """The clusters that differ from a larger neighbour in one gene."""
     rows = np.arange(len(excerpt.labels))
-    sums, squares, _ = pool(excerpt.block, rows, excerpt.labels, len(sizes))
+    sums, squares, _ = pool(excerpt.slab, rows, excerpt.labels, len(sizes))
     n_cells = np.maximum(np.bincount(excerpt.labels, minlength=len(sizes)), 1)[:, None]
     variances = np.maximum(squares.toarray() / n_cells - (sums.toarray() / n_cells) ** 2, 1e-300)
     n_batches = int(excerpt.batches.max()) + 1
     portions = excerpt.labels * n_batches + excerpt.batches
-    in_portions = pool(excerpt.block, rows, portions, len(sizes) * n_batches).sums
-    in_batches = np.bincount(portions, minlength=in_portions.shape[0]).reshape(len(sizes), -1)
+    in_portions = pool(excerpt.slab, rows, portions, len(sizes) * n_batches).sums
+    in_batches = crosstab(excerpt.labels, excerpt.batches, (len(sizes), n_batches))
 
     def effects_of(own: int, other: int) -> np.ndarray:
         """Each gene's difference within batches, in standard deviations."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.cluster.vq import vq
 
-from ..numerics.blocks import group_rows
+from ..numerics.groups import group_rows
 from ..numerics.workers import Workers
 from ..preprocessing.neighbours import leiden_labels
 from ..separation.embedding import Embedding

@@ -1,15 +1,17 @@
 """Refining a clustering: join what is one population, split what hides types, and join again."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.blocks import group_rows
+from ..numerics.groups import group_rows
 from ..numerics.workers import Workers
 from ..separation.clustering import Clustering
+from ..separation.embedding import Embedding
 from ..separation.folds import N_FOLDS
 from ..separation.leaves import Cluster
-from ..separation.samples import align_samples
+from ..separation.samples import align_cells, align_samples
 from .counterparts import link_counterparts
 from .fragments import absorb_fragments
 from .joining import Origin, join_clusters
@@ -39,10 +41,20 @@ class Refiner:
         self._workers = workers
         self._links: list[tuple[np.ndarray, np.ndarray]] = []
 
-    def refine(self, start: Clustering, *, is_given: bool, split: bool) -> Refined:
-        """Without given clusters, ``start`` has one label, and scsel's own Leiden cuts it."""
+    def refine(
+        self, start: Clustering, *, is_given: bool, split: bool, are_parents: bool = False
+    ) -> Refined:
+        """Without given clusters, scsel's own Leiden cuts the cells.
+
+        If the clusters of ``start`` ``are_parents`` of a closer look, it sees them aligned.
+        """
         if not is_given:
-            start, _ = self._cut(start, np.ones(1, bool), within_samples=False)
+            seen = start.embedding
+            if are_parents and seen.n_samples > 1:
+                aligned = align_cells(seen, start.labels, np.arange(start.n_clusters))
+                seen = replace(seen, points=aligned)
+            whole = start.pooled(np.zeros(start.n_clusters, np.int64))
+            start, _ = self._cut(whole, np.ones(1, bool), seen.as_one_batch())
         origin = Origin.GIVEN if is_given else Origin.LEIDEN
         clustering = self._link(start.pooled(self.join(start, origin)))
         # If scsel's own Leiden left one cluster, splitting would only cut the same cells again.
@@ -90,7 +102,9 @@ class Refiner:
         self, clustering: Clustering, is_open: np.ndarray
     ) -> tuple[Clustering, np.ndarray]:
         """The parts of the open clusters that are clearly apart, and the cluster of each part."""
-        pieces, parents = self._cut(clustering, is_open, within_samples=True)
+        pieces, parents = self._cut(
+            clustering, is_open, align_samples(clustering.embedding, clustering.labels)
+        )
         leaves = pieces.leaves(self._rng)
         families = group_rows(parents, clustering.n_clusters)
         parts = []
@@ -101,17 +115,12 @@ class Refiner:
         return pieces.pooled(_pools(parts, len(parents))), parents[first_pieces]
 
     def _cut(
-        self, clustering: Clustering, is_open: np.ndarray, *, within_samples: bool
+        self, clustering: Clustering, is_open: np.ndarray, seen: Embedding
     ) -> tuple[Clustering, np.ndarray]:
-        """The pieces of the open clusters, the others whole, and the cluster of each piece."""
+        """The pieces of the open clusters as ``seen``, the others whole, and each one's cluster."""
         embedding = clustering.embedding
         members = group_rows(clustering.labels, clustering.n_clusters)
         opened = [members[cluster] for cluster in np.flatnonzero(is_open)]
-        seen = (
-            align_samples(embedding, clustering.labels)
-            if within_samples
-            else embedding.as_one_batch()
-        )
         within = cut_into_pieces(seen, opened, self._rng, self._workers)
         n_pieces = np.ones(len(members), np.int64)
         np.maximum.at(n_pieces, clustering.labels, within + 1)

@@ -11,8 +11,8 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
+from ..numerics.groups import nearest_others
 from ..numerics.workers import Workers, slices
 from ..separation.clustering import Clustering
 from ..separation.direction import Sums
@@ -86,13 +86,12 @@ def settle(clustering: Clustering, workers: Workers) -> Clustering:
 def _find_homes(leaves: Leaves) -> list[_Home]:
     """The clusters that can be judged, each with the nearest such that share its batches."""
     judged = np.flatnonzero(leaves.sizes[: leaves.n_leaves] >= MIN_JUDGED_CELLS)
-    distances = cdist(leaves.places[judged], leaves.places[judged])
     homes = []
-    for cluster, to_others in zip(judged.tolist(), distances, strict=True):
+    for cluster, order in zip(judged.tolist(), nearest_others(leaves.places[judged]), strict=True):
         neighbours = (
             other
-            for other in judged[np.argsort(to_others)].tolist()
-            if other != cluster and are_comparable(leaves.clusters[cluster], leaves.clusters[other])
+            for other in judged[order].tolist()
+            if are_comparable(leaves.clusters[cluster], leaves.clusters[other])
         )
         homes.append(_Home(cluster, leaves.rows[cluster], list(islice(neighbours, N_NEAREST))))
     return homes

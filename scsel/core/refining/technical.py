@@ -13,6 +13,7 @@ from scipy.optimize import nnls
 
 from ..markers.excerpt import Excerpt
 from ..numerics.corrections import adjust, two_sided
+from ..separation.direction import cluster_sums, separate_batches
 from ..separation.measure import MIN_JUDGED_CELLS
 
 #: Doublets are at least so many times as deep as either parent.
@@ -60,6 +61,7 @@ class Profiles(NamedTuple):
     noise: np.ndarray  # the variance of those means
     grain: np.ndarray  # what Poisson counts give that variance, for each unit of the mean
     log_depths: np.ndarray
+    log_depths_in_samples: np.ndarray  # without what their samples add to all clusters
     detected: np.ndarray  # the genes of a typical cell
     mito: np.ndarray  # a typical cell's share of mitochondrial counts
 
@@ -68,6 +70,7 @@ class Profiles(NamedTuple):
         """From counts, or from their logs. ``is_mito`` is about the excerpt's genes."""
         assert excerpt.depth is not None
         assert excerpt.depth.logs is not None
+        in_samples = _without_samples(excerpt.depth.logs, excerpt.labels, excerpt.batches)
         rows = []
         for cluster in range(n_clusters):
             cells = excerpt.rows_of([cluster])
@@ -75,7 +78,8 @@ class Profiles(NamedTuple):
             if excerpt.log_base is not None:
                 counts.data = np.expm1(counts.data * np.log(excerpt.log_base))
             mito = counts @ is_mito / np.maximum(counts.sum(axis=1), 1e-300)
-            typical = np.median([excerpt.depth.logs[cells], np.diff(counts.indptr), mito], axis=1)
+            depths = excerpt.depth.logs[cells], in_samples[cells]
+            typical = np.median([*depths, np.diff(counts.indptr), mito], axis=1)
             rows.append((*_moments(counts[:, np.flatnonzero(~is_mito)]), *typical))
         return cls._make(map(np.array, zip(*rows, strict=True)))
 
@@ -93,6 +97,14 @@ def find_technical(profiles: Profiles, sizes: np.ndarray) -> dict[int, Finding]:
         if found := found or _as_poor_copy(profiles, weights, sizes, own, others):
             findings[own] = found
     return findings
+
+
+def _without_samples(values: np.ndarray, labels: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """``values`` less each sample's shift, fitted beside the clusters' means."""
+    n_samples = int(samples.max()) + 1
+    sums = cluster_sums(values[:, None], labels, samples, int(labels.max()) + 1, n_samples)
+    _, shifts = separate_batches([(own.counts, own.totals) for own in sums])
+    return values - shifts[samples, 0]
 
 
 def _moments(counts: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, float]:
@@ -113,9 +125,8 @@ def _as_doublets(
     profiles: Profiles, products: np.ndarray, own: int, larger: np.ndarray
 ) -> Finding | None:
     """The two parents whose mixture fits best. ``products`` are the profiles', less noise."""
-    parents = larger[
-        profiles.log_depths[larger] + np.log(_DOUBLET_DEPTH) <= profiles.log_depths[own]
-    ]
+    depths = profiles.log_depths_in_samples
+    parents = larger[depths[larger] + np.log(_DOUBLET_DEPTH) <= depths[own]]
     if len(parents) < 2:
         return None
     # The products of the parents' differences from the cluster.

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..markers.units import Units
-from ..separation.measure import MIN_JUDGED_CELLS
+from ..separation.measure import MIN_JUDGED_CELLS, ONE_POPULATION
 from ..valleys.borders import Border
 from ..valleys.tree import Tree
 from ..valleys.valley import UNSHARED
+from .lacking import meet_through_strays
 from .technical import Finding
 
 #: The share of its group's cells with which a cluster stands for the group. A few stray cells
@@ -34,7 +35,7 @@ class Evidence(NamedTuple):
 
     tree: Tree
     alpha: float
-    sizes: np.ndarray  # of different cells
+    in_samples: np.ndarray  # clusters x samples, of different cells
     findings: dict[int, Finding]  # of technical clusters
     counterparts: dict[int, int]  # by a column of samples that was not passed: one of each's
     units: Units
@@ -50,7 +51,8 @@ class Judgement(NamedTuple):
 
 def judge_clusters(evidence: Evidence) -> list[Judgement]:
     """The first verdict that applies to each cluster."""
-    tree, alpha, sizes, findings, counterparts, units = evidence
+    tree, alpha, in_samples, findings, counterparts, units = evidence
+    sizes = in_samples.sum(axis=1)
     groups = tree.groups(alpha)
     is_sound = ~np.isin(np.arange(len(sizes)), list(findings))
     in_group = np.bincount(groups, sizes * is_sound)
@@ -61,6 +63,13 @@ def judge_clusters(evidence: Evidence) -> list[Judgement]:
         least_separated(nodes, ends, separations, len(sizes))
         for nodes in (np.arange(len(borders)), np.flatnonzero(~tree.holds(alpha)))
     )
+
+    totals = in_samples.sum(axis=0)
+    for low, high in ends.tolist()[::-1]:
+        if sizes[[low, high]].all() and meet_through_strays(
+            in_samples[low], in_samples[high], totals
+        ):
+            counterparts = {low: high, high: low} | counterparts
 
     def mate(own: int, sets: np.ndarray) -> tuple[int, ...]:
         """The largest other sound cluster of the same set, if there is one."""
@@ -78,7 +87,7 @@ def judge_clusters(evidence: Evidence) -> list[Judgement]:
             return Verdict.DISTINCT, ()
         if mates := mate(own, units.units):
             return Verdict.NOT_SHOWN, mates
-        if mates := mate(own, units.populations):  # only witnesses part them
+        if mates := mate(own, units.blends):  # only witnesses part them
             return Verdict.STATE, mates
         if unproven[own] >= 0:
             return _judge_border(borders[unproven[own]]), (int(ends[unproven[own]].sum()) - own,)
@@ -93,6 +102,8 @@ def _judge_border(border: Border) -> Verdict:
     """The verdict on the two clusters that meet at a border without a proven valley."""
     if border.valley.note == UNSHARED or np.isnan(border.separation.value):
         return Verdict.BATCH
+    if border.separation.value < ONE_POPULATION:
+        return Verdict.NOT_SHOWN
     return Verdict.STATE if border.valley.is_flat else Verdict.UNPROVEN
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from ..numerics.blocks import group_rows
+from ..numerics.groups import adding, group_rows
 
 #: Settles what the batches leave open, such as the level of a cluster alone in one, and no more.
 _RIDGE = 1e-8
@@ -25,11 +25,7 @@ class Sums:
     @classmethod
     def of(cls, points: np.ndarray, batches: np.ndarray, n_batches: int) -> "Sums":
         """From cells, which should be centred, or the scatter loses precision."""
-        totals = np.zeros((n_batches, points.shape[1]))
-        if n_batches == 1:
-            totals[0] = points.sum(axis=0)
-        else:
-            np.add.at(totals, batches, points)
+        totals = points.sum(axis=0)[None] if n_batches == 1 else adding(batches, n_batches) @ points
         return cls(np.bincount(batches, minlength=n_batches), totals, points.T @ points)
 
     def __add__(self, other: "Sums") -> "Sums":

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..numerics.workers import slices
 from .direction import Sums
-from .folds import N_FOLDS, N_TRAINING_FOLDS, deal_folds
 
 #: Cells that are copied at once, which bounds the memory beside the embedding.
 CHUNK = 16_384
@@ -21,8 +20,6 @@ class Embedding:
     points: np.ndarray
     samples: np.ndarray  # as the user gave them
     batches: np.ndarray  # within which cells are compared: samples, or sets of like samples
-    #: Where scsel made the clusters itself, the cells that its clustering did not see.
-    held_out: np.ndarray | None = None
 
     @cached_property
     def n_samples(self) -> int:
@@ -67,17 +64,3 @@ class Embedding:
         parts = [rows[part] for part in slices(len(rows), CHUNK)] or [rows]
         sums = (Sums.of(self.centred(own), self.batches[own], self.n_batches) for own in parts)
         return reduce(add, sums)
-
-    def deal(self, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Each cell's fold. Cells that a clustering saw are all in the training folds."""
-
-        def deal(own: np.ndarray, n_folds: int) -> np.ndarray:
-            return deal_folds(own, n_folds, rng.permutation(len(own)))
-
-        if self.held_out is None:
-            return deal(labels, N_FOLDS)
-        folds = np.empty(len(labels), np.int8)
-        folds[~self.held_out] = deal(labels[~self.held_out], N_TRAINING_FOLDS)
-        later = deal(labels[self.held_out], N_FOLDS - N_TRAINING_FOLDS)
-        folds[self.held_out] = N_TRAINING_FOLDS + later
-        return folds

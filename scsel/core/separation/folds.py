@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..numerics.blocks import group_rows
+from ..numerics.groups import group_rows
 
 #: The smaller part, since a test gains more from further cells than a clustering does.
 TRAINING_SHARE = 0.4

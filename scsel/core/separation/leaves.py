@@ -8,7 +8,7 @@ from operator import add
 
 import numpy as np
 
-from ..numerics.blocks import group_rows
+from ..numerics.groups import group_rows
 from .direction import Sums, separate_batches, whitening
 from .embedding import Embedding
 from .folds import N_FOLDS, N_TRAINING_FOLDS

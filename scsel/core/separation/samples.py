@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from ..numerics.blocks import group_rows
+from ..numerics.groups import adding, group_rows
 from ..numerics.workers import slices
 from .direction import whitening
 from .embedding import CHUNK, Embedding
@@ -55,14 +55,6 @@ class Portions(NamedTuple):
         return cls(clusters, samples, sizes, totals / sizes[:, None]), numbers
 
 
-def adding(
-    groups: np.ndarray, n_groups: int, weights: np.ndarray | None = None
-) -> sparse.csc_array:
-    """The matrix that adds up rows by their ``groups``, each times its weight."""
-    weights = np.ones(len(groups)) if weights is None else weights
-    return sparse.csc_array((weights, groups, np.arange(len(groups) + 1)), (n_groups, len(groups)))
-
-
 def share_samples(
     first: np.ndarray, others: np.ndarray, least: float = _LEAST_MEETING
 ) -> np.ndarray:
@@ -81,22 +73,16 @@ def align_samples(embedding: Embedding, labels: np.ndarray) -> Embedding:
     """The cells without their samples' shifts, in batches of like samples."""
     if embedding.n_samples == 1:
         return embedding
-    portions, numbers = Portions.of(embedding, labels)
-    scatter = np.zeros((embedding.points.shape[1],) * 2)
-    for part in slices(len(labels), CHUNK):
-        residuals = embedding.centred(part) - portions.means[numbers[part]]
-        scatter += residuals.T @ residuals
-    scale = whitening(scatter, len(labels) - len(portions.sizes))
-    scaled = portions._replace(means=portions.means @ scale)
-    shifts = _shifts(scaled, embedding.n_samples)
+    portions, numbers, scale = _whitened_portions(embedding, labels)
+    shifts = _shifts(portions, embedding.n_samples)
 
     squares = np.empty(len(labels))
     for part in slices(len(labels), CHUNK):
-        residuals = embedding.centred(part) @ scale - scaled.means[numbers[part]]
+        residuals = embedding.centred(part) @ scale - portions.means[numbers[part]]
         squares[part] = np.einsum("ij,ij->i", residuals, residuals)
     df = np.bincount(portions.clusters, portions.sizes - 1)
     noise = np.bincount(labels, squares) / np.maximum(df, 1)
-    aligned = scaled._replace(means=scaled.means - shifts[portions.samples])
+    aligned = portions._replace(means=portions.means - shifts[portions.samples])
     batches = _sort_into_batches(_differing(aligned, noise, embedding.n_samples))
 
     points = embedding.points
@@ -104,6 +90,39 @@ def align_samples(embedding: Embedding, labels: np.ndarray) -> Embedding:
         points = -(shifts @ np.linalg.inv(scale)).astype(points.dtype)[embedding.samples]
         points += embedding.points
     return replace(embedding, points=points, batches=batches[embedding.samples])
+
+
+def align_cells(embedding: Embedding, labels: np.ndarray, populations: np.ndarray) -> np.ndarray:
+    """The points without each sample's shift, nor each population's further shift in each sample.
+
+    Shifts are fitted beside the clusters' means, so a sample's mix of types is no shift. Labels
+    beyond those that have ``populations`` get the first step alone. It is fitted to the labels, so
+    no test may use it.
+    """
+    portions, numbers, scale = _whitened_portions(embedding, labels)
+    n_samples = embedding.n_samples
+    shifts = _shifts(portions, n_samples)[portions.samples]
+    portions = portions._replace(means=portions.means - shifts)
+    for members in group_rows(populations, 0):
+        rows = np.flatnonzero(np.isin(portions.clusters, members))
+        own = Portions._make(values[rows] for values in portions)
+        shifts[rows] += _shifts(own, n_samples)[own.samples] if len(rows) else 0
+    points = -(shifts @ np.linalg.inv(scale)).astype(embedding.points.dtype)[numbers]
+    points += embedding.points
+    return points
+
+
+def _whitened_portions(
+    embedding: Embedding, labels: np.ndarray
+) -> tuple[Portions, np.ndarray, np.ndarray]:
+    """The portions in units of the cells' noise, each cell's, and the matrix of those units."""
+    portions, numbers = Portions.of(embedding, labels)
+    scatter = np.zeros((embedding.points.shape[1],) * 2)
+    for part in slices(len(labels), CHUNK):
+        residuals = embedding.centred(part) - portions.means[numbers[part]]
+        scatter += residuals.T @ residuals
+    scale = whitening(scatter, len(labels) - len(portions.sizes))
+    return portions._replace(means=portions.means @ scale), numbers, scale
 
 
 def _shifts(portions: Portions, n_samples: int) -> np.ndarray:

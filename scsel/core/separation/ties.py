@@ -26,15 +26,19 @@ def take_turns(points: np.ndarray) -> np.ndarray:
     return hash_rows(points.astype(np.float32, copy=False))
 
 
-def find_originals(points: np.ndarray, is_preferred: np.ndarray) -> np.ndarray:
-    """For each cell the first with its values, a preferred one if there is one.
+def canonical_order(points: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    """The cells by their first coordinate, which rounding seldom changes, then by all else."""
+    return np.lexsort((*others, hash_rows(points), points[:, 0].astype(np.float32)))
+
+
+def find_originals(hashes: np.ndarray, is_preferred: np.ndarray) -> np.ndarray:
+    """For each cell the first with its hash, a preferred one if there is one.
 
     Copies would count as independent cells.
     """
-    hashes = hash_rows(points)
     order = np.argsort(~is_preferred, kind="stable")
     _, first, hash_of = np.unique(hashes[order], return_index=True, return_inverse=True)
-    originals = np.empty(len(points), np.int64)
+    originals = np.empty(len(hashes), np.int64)
     originals[order] = order[first][hash_of]
     return originals
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse.csgraph import minimum_spanning_tree
-from scipy.spatial.distance import cdist
 
+from ..numerics.groups import distances_to_others, neighbouring_pairs
 from ..numerics.workers import Workers
 from ..separation.direction import whitening
 from ..separation.leaves import Leaves
@@ -37,12 +37,12 @@ class Border(NamedTuple):
     log_adjusted: float  # the log p-value, times the number of borders; NaN without a test
 
 
-def test_borders(leaves: Leaves, workers: Workers, *, shoulders: bool = False) -> list[Border]:
+def test_borders(leaves: Leaves, workers: Workers) -> list[Border]:
     """Test each border once, from the closest up."""
-    return list(workers.progress(_borders(leaves, shoulders), leaves.n_leaves - 1, "borders"))
+    return list(workers.progress(_borders(leaves), leaves.n_leaves - 1, "borders"))
 
 
-def _borders(leaves: Leaves, shoulders: bool) -> Iterator[Border]:
+def _borders(leaves: Leaves) -> Iterator[Border]:
     """Kruskal's algorithm, in which a pair waits its turn by the sides that would be tested.
 
     A few doublets lie near to all types, and would come between two neighbours, whose border would
@@ -61,9 +61,7 @@ def _borders(leaves: Leaves, shoulders: bool) -> Iterator[Border]:
             heapq.heappush(queue, (of_sides, ends))
             continue
         connected.merge(*ends)
-        if shoulders:  # they are faint and need all cells, and a curve has them anyway
-            low, high = (Side(leaves.join(own), own) for own in mates)
-        valley = test_valley(leaves, low, high, shoulders=shoulders)
+        valley = test_valley(leaves, low, high)
         log_adjusted = np.minimum(valley.log_pval + np.log(leaves.n_leaves - 1), 0.0)
         if not log_adjusted <= np.log(_APART):
             groups.merge(*ends)
@@ -73,10 +71,8 @@ def _borders(leaves: Leaves, shoulders: bool) -> Iterator[Border]:
 def _neighbours(leaves: Leaves) -> tuple[dict[_Pair, Separation], list[tuple[float, _Pair]]]:
     """Near pairs that connect all leaves: their separations, and a queue of them."""
     places = leaves.places[: leaves.n_leaves]
-    distances = cdist(places, places)
-    np.fill_diagonal(distances, np.inf)
-    nearest = np.argsort(distances, axis=1)[:, : min(N_NEAREST, len(places) - 1)]
-    pairs = {(leaf, int(other)) for leaf, others in enumerate(nearest) for other in others}
+    distances = distances_to_others(places)
+    pairs = set(map(tuple, neighbouring_pairs(places, N_NEAREST).tolist()))
     # The nearest may all lie on one island. SciPy takes a distance of zero for no edge.
     links = minimum_spanning_tree(np.triu(1 + distances, 1)).nonzero()
     pairs |= set(zip(*(ends.tolist() for ends in links), strict=True))

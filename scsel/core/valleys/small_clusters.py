@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial.distance import cdist
 
+from ..numerics.groups import crosstab, nearest_others
 from ..separation.folds import N_FOLDS, N_TRAINING_FOLDS
 from ..separation.measure import MIN_JUDGED_CELLS
 
@@ -17,8 +17,8 @@ def absorb_small_clusters(
     The nearest may be small too, so that a type in many tiny pieces is tested as one.
     """
     n_clusters = len(centroids)
-    halves = np.bincount(2 * labels + (folds >= N_TRAINING_FOLDS), minlength=2 * n_clusters + 2)
-    counts = halves[: 2 * n_clusters].reshape(-1, 2)
+    shape = max(n_clusters, int(labels.max()) + 1), 2
+    counts = crosstab(labels, folds >= N_TRAINING_FOLDS, shape)[:n_clusters]
     least = MIN_JUDGED_CELLS * np.array([N_TRAINING_FOLDS, N_FOLDS - N_TRAINING_FOLDS]) // N_FOLDS
     is_large = (counts >= least).all(axis=1)
     sizes = np.maximum(counts.sum(axis=1), 1)
@@ -29,9 +29,7 @@ def absorb_small_clusters(
         if not len(small) or not pools.any():
             break
         centres = members @ (sizes[:, None] * centroids) / (members @ sizes)[:, None]
-        distances = cdist(centres[small], centres)
-        distances[np.arange(len(small)), small] = np.inf
-        links = (np.ones(len(small)), (small, distances.argmin(axis=1)))
+        links = (np.ones(len(small)), (small, nearest_others(centres, 1)[small, 0]))
         pools = connected_components(coo_array(links, (len(centres),) * 2))[1][pools]
     order = np.lexsort((-sizes, ~is_large, pools))
     return order[np.unique(pools[order], return_index=True)[1]][pools]

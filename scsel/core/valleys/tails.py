@@ -1,8 +1,7 @@
 """Exact tails for the counts in three windows A < B < C, given as batches x windows."""
 
 import numpy as np
-from scipy.optimize import minimize_scalar
-from scipy.special import gammaln, logsumexp, softmax
+from scipy.special import gammaln, logsumexp
 from scipy.stats import binom
 
 
@@ -42,56 +41,6 @@ def lower_peak(counts: np.ndarray, widths: np.ndarray) -> tuple[float, float]:
     # With one division, at the end, a whole count stays whole.
     peaks = np.minimum(counts[:, 0] * widths[2], counts[:, 2] * widths[0])
     return float(peaks.sum() / wide), float(narrow)
-
-
-def shoulder_log_pval(counts: np.ndarray) -> float:
-    """Under a log-concave density, equal and equally spaced windows have P(B)^2 >= P(A) P(C).
-
-    Given a batch's total and ``n_A - n_C``, the law of its counts at equality is proportional to
-    ``1 / (n_A! n_B! n_C!)``. The statistic is the sum over batches of the lower peak count, which
-    rises as ``n_B`` falls.
-    """
-    laws = []
-    observed = int(counts[:, ::2].min(axis=1).sum())
-    for a, b, c in counts.tolist():
-        lower = np.arange(min(a, c) + b // 2 + 1)
-        valley = b + 2 * (min(a, c) - lower)
-        logs = -gammaln(lower + 1) - gammaln(valley + 1) - gammaln(lower + abs(a - c) + 1)
-        laws.append(logs - logsumexp(logs))
-    return min(_log_tail_of_sum(laws, observed), 0.0)
-
-
-def _log_tail_of_sum(laws: list[np.ndarray], observed: int) -> float:
-    """The upper tail of a sum of independent counts, given their log probabilities from zero.
-
-    The laws are tilted by the slope of Chernoff's bound. Any slope gives the exact tail, but that
-    one makes the observed sum typical, so that its terms are not lost in rounding.
-    """
-    # No slope makes either end typical.
-    if observed == 0:
-        return 0.0
-    if observed == sum(len(law) - 1 for law in laws):
-        return float(sum(law[-1] for law in laws))
-
-    def tilted(slope: float) -> list[np.ndarray]:
-        return [law + slope * np.arange(len(law)) for law in laws]
-
-    def log_bound(slope: float) -> float:
-        return float(sum(map(np.logaddexp.reduce, tilted(slope))) - slope * observed)
-
-    slope = max(minimize_scalar(log_bound).x, 0.0)
-    beyond = _convolve([softmax(law) for law in tilted(slope)])[observed:]
-    return log_bound(slope) + float(np.log(beyond @ np.exp(-slope * np.arange(len(beyond)))))
-
-
-def _convolve(laws: list[np.ndarray]) -> np.ndarray:
-    """The law of the sum. Going by halves keeps most transforms short."""
-    from scipy.signal import fftconvolve  # slow to import, and only shoulders need it
-
-    if len(laws) == 1:
-        return laws[0]
-    half = len(laws) // 2
-    return fftconvolve(_convolve(laws[:half]), _convolve(laws[half:]))
 
 
 def _log_binomial_tail(valley: int, peak: int, valley_width: float, peak_width: float) -> float:

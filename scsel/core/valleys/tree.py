@@ -7,6 +7,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.cluster.vq import vq
 
+from ..numerics.groups import by_first_row
 from ..numerics.workers import Workers
 from ..separation.clustering import Clustering
 from .borders import Border, test_borders
@@ -34,28 +35,34 @@ class Tree(NamedTuple):
 
     splits: list[Split]
     absorbed_into: np.ndarray  # per cluster: itself, or the one whose borders stand for its own
-    parts_unshared: bool  # whether sides that share no sample stay apart
 
     def holds(self, alpha: float) -> np.ndarray:
         """Whether each split parts two groups."""
-        weaknesses = [_weakness(split.border, self.parts_unshared) for split in self.splits]
+        weaknesses = [_weakness(split.border) for split in self.splits]
         return np.array(weaknesses) / np.log(10) <= np.log10(alpha)
+
+    def open_borders(self, alpha: float) -> list[Border]:
+        """Those without a proven valley whose separation was measured, the least first."""
+        borders = [
+            split.border
+            for split, holds in zip(self.splits, self.holds(alpha), strict=True)
+            if not holds
+        ]
+        measured = [border for border in borders if not np.isnan(border.separation.value)]
+        return sorted(measured, key=lambda border: border.separation.value)
 
     def groups(self, alpha: float) -> np.ndarray:
         """Each cluster's group, numbered in the order of the groups' first clusters."""
         groups = np.zeros(len(self.absorbed_into), np.int64)
         for node in np.flatnonzero(self.holds(alpha)):
             groups[self.splits[node].high] = node + 1
-        _, first, groups = np.unique(
-            groups[self.absorbed_into], return_index=True, return_inverse=True
-        )
-        return np.argsort(np.argsort(first))[groups]
+        return by_first_row(groups[self.absorbed_into])
 
     def reordered(self, order: np.ndarray) -> "Tree":
         """The tree in which cluster ``order[k]`` has the number ``k``."""
         numbers = np.argsort(order)
         splits = [split.renumbered(numbers) for split in self.splits]
-        return Tree(splits, numbers[self.absorbed_into[order]], self.parts_unshared)
+        return Tree(splits, numbers[self.absorbed_into[order]])
 
 
 def grow_tree(
@@ -65,8 +72,6 @@ def grow_tree(
     workers: Workers,
     *,
     left_out: Sequence[int] = (),
-    shoulders: bool = False,
-    parts_unshared: bool = False,
 ) -> Tree:
     """Test the borders between clusters, with p-values that control the family-wise error.
 
@@ -85,12 +90,8 @@ def grow_tree(
         For the progress bar.
     left_out
         Clusters that get no border, and so link no others. Their cells still fill a valley.
-    shoulders
-        As for :func:`test_valley`.
-    parts_unshared
-        Whether a border parts two groups if its sides share no sample.
     """
-    folds = clustering.embedding.deal(clustering.labels, rng)
+    folds = clustering.deal(rng)
     is_in = ~np.isin(hosts, left_out)
     heads, pools = np.unique(hosts[is_in], return_inverse=True)
     kept = _with_only(clustering, is_in, pools)
@@ -101,9 +102,30 @@ def grow_tree(
     if not is_in.all():
         absorbed_into[~is_in] = heads[absorbed[vq(clustering.centroids[~is_in], kept.centroids)[0]]]
 
-    borders = test_borders(kept.pooled(leaf_of).leaves(folds), workers, shoulders=shoulders)
-    splits = [split.renumbered(heads[tested]) for split in _nest(borders, parts_unshared)]
-    return Tree(splits, absorbed_into, parts_unshared)
+    borders = test_borders(kept.pooled(leaf_of).leaves(folds), workers)
+    splits = [split.renumbered(heads[tested]) for split in _nest(borders)]
+    return Tree(splits, absorbed_into)
+
+
+def graft(outer: Tree, inner: Tree, numbers: np.ndarray) -> Tree:
+    """The ``outer`` tree, with the borders of a closer look at its clusters ``numbers``.
+
+    The p-values are adjusted for all borders together.
+    """
+    heads = outer.absorbed_into.copy()
+    heads[numbers] = numbers[inner.absorbed_into]
+    heads = heads[heads]
+    borders = [split.renumbered(numbers).border for split in inner.splits]
+    borders += sorted((split.renumbered(heads).border for split in outer.splits), key=_weakness)[
+        ::-1
+    ]
+    connected = DisjointSet(heads.tolist())
+    kept = [border for border in borders if connected.merge(border.low, border.high)]
+    if not inner.splits or connected.n_subsets > 1:
+        return outer
+    adjusted = np.minimum([border.valley.log_pval + np.log(len(kept)) for border in kept], 0.0)
+    kept = [border._replace(log_adjusted=own) for border, own in zip(kept, adjusted, strict=True)]
+    return Tree(_nest(kept), heads)
 
 
 def _with_only(clustering: Clustering, is_in: np.ndarray, pools: np.ndarray) -> Clustering:
@@ -114,17 +136,15 @@ def _with_only(clustering: Clustering, is_in: np.ndarray, pools: np.ndarray) -> 
     return clustering.pooled(numbers, n_pools)
 
 
-def _weakness(border: Border, parts_unshared: bool) -> float:
-    """The adjusted log p-value. A border without one is the strongest, or the weakest."""
-    if border.valley.note == UNSHARED:
-        return -np.inf if parts_unshared else 0.0
-    return border.log_adjusted
+def _weakness(border: Border) -> float:
+    """The adjusted log p-value. A border without one is the weakest."""
+    return 0.0 if border.valley.note == UNSHARED else border.log_adjusted
 
 
-def _nest(borders: list[Border], parts_unshared: bool) -> list[Split]:
+def _nest(borders: list[Border]) -> list[Split]:
     """Join the leaves from the weakest border up, so that any level cuts the tree in one place."""
-    weakest_first = sorted(borders, key=lambda border: -_weakness(border, parts_unshared))
-    joined = DisjointSet(range(len(borders) + 1))
+    weakest_first = sorted(borders, key=lambda border: -_weakness(border))
+    joined = DisjointSet(end for border in borders for end in (border.low, border.high))
     parents = np.full(len(borders), -1)
     top_node: dict[int, int] = {}
     splits = []

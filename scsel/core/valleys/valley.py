@@ -9,8 +9,7 @@ from ..separation.measure import are_comparable
 from .bridges import find_bridge
 from .projection import fit_axis
 from .region import Counted, Owner, Side, count_region
-from .strata import count_in_strata
-from .tails import folded_gap_log_pval, gap_log_pval, lower_peak, shoulder_log_pval
+from .tails import folded_gap_log_pval, gap_log_pval, lower_peak
 from .windows import EDGES, LOW, STEPS, choose_windows, count_bins, count_windows, smooth
 
 #: A side of fewer cells holds out too few to prove a valley, so all its cells are counted.
@@ -23,7 +22,6 @@ UNSHARED = "no shared batch"
 class Valley:
     """The evidence at a border. On its axis, the low side is at 0 and the high side at 1."""
 
-    evidence: str = "gap"
     note: str = ""  # why the p-value is 1, whatever the counts
     log_pval: float = 0.0
     windows: np.ndarray = field(default_factory=lambda: np.full((3, 2), np.nan))
@@ -35,24 +33,11 @@ class Valley:
     dip: float = np.nan  # the share of the expected cells that the valley lacks
 
 
-def test_valley(leaves: Leaves, low: Side, high: Side, *, shoulders: bool = False) -> Valley:
-    """Test for a gap or, with ``shoulders``, for whichever looks better on the training cells.
+def test_valley(leaves: Leaves, low: Side, high: Side) -> Valley:
+    """Test for a gap, with a p-value that is not adjusted for other borders.
 
     The training cells give the direction, the region and three windows. The held-out cells in
     the region are counted in those windows; ``tails.py`` has the tests of the counts.
-
-    Parameters
-    ----------
-    leaves
-        The cells, with their split and the sums of each cluster.
-    low, high
-        The two sides. Their medians are at 0 and 1 along the direction.
-    shoulders
-        Whether any departure from a log-concave density may count.
-
-    Returns
-    -------
-    The evidence, whose p-value is not adjusted for other borders.
     """
     if not are_comparable(low.near, high.near):
         return Valley(note=UNSHARED, log_pval=np.nan)
@@ -63,25 +48,14 @@ def test_valley(leaves: Leaves, low: Side, high: Side, *, shoulders: bool = Fals
     training = cells.where(leaves.is_training[cells.rows])
     held_out = cells.where(~leaves.is_training[cells.rows])
 
-    expected = _smoothed(training)
-    evidence = "gap"
-    of_gap, windows = choose_windows(expected, evidence)
-    bridge = find_bridge(cells)
-    if shoulders:
-        of_shoulder, its_windows = choose_windows(expected, "shoulder")
-        if bridge.is_possible or of_shoulder > of_gap:
-            evidence = "shoulder"
-            windows = its_windows
-
-    valley = _count(held_out, evidence, windows)
-    if evidence == "gap" and min(low.near.size, high.near.size) < _FEW_CELLS and cells.n_slots == 1:
+    windows = choose_windows(_smoothed(training))
+    valley = _count(held_out, windows)
+    if min(low.near.size, high.near.size) < _FEW_CELLS and cells.n_slots == 1:
         valley = _count_fold_by_fold(cells, leaves.folds[cells.rows], windows)
-    valley.is_flat = bridge.is_clear
-    if evidence == "shoulder" and valley.log_pval < 0:
-        strata = count_in_strata(leaves, held_out.rows, held_out.positions, axis.vector)
-        valley.log_pval = max(valley.log_pval, shoulder_log_pval(count_windows(strata, windows)))
 
-    if evidence == "gap" and bridge.is_possible:
+    bridge = find_bridge(leaves, cells, (low.near, high.near), axis.vector, windows)
+    valley.is_flat = bridge.is_clear
+    if bridge.is_possible:
         valley.note = "bridge"
     elif not _parts_the_sides(cells, windows):
         valley.note = "overlap"
@@ -98,21 +72,15 @@ def _smoothed(training: Counted) -> np.ndarray:
     return np.sum([smooth(side.histogram(), side.positions) for side in sides], axis=0)
 
 
-def _count(held_out: Counted, evidence: str, windows: np.ndarray) -> Valley:
+def _count(held_out: Counted, windows: np.ndarray) -> Valley:
     counts = count_windows(held_out.histogram(), windows)
     widths = np.diff(windows).ravel()
-    if evidence == "gap":
-        log_pval = gap_log_pval(counts, widths)
-        peak, width = lower_peak(counts, widths)
-        expected = peak * widths[1] / width
-    else:
-        log_pval = shoulder_log_pval(counts)
-        expected = np.sqrt(counts[:, 0] * counts[:, 2]).sum()
+    peak, width = lower_peak(counts, widths)
+    expected = peak * widths[1] / width
     owners = np.minimum(held_out.owners, Owner.THIRD)
     histogram = [np.histogram(held_out.positions[owners == k], EDGES)[0] for k in range(3)]
     return Valley(
-        evidence=evidence,
-        log_pval=log_pval,
+        log_pval=gap_log_pval(counts, widths),
         windows=(windows - LOW) / STEPS,
         counts=counts.sum(axis=0),
         histogram=np.array(histogram),
@@ -128,10 +96,10 @@ def _count_fold_by_fold(cells: Counted, folds: np.ndarray, windows: np.ndarray) 
     """
     counts, widths = [], []
     for fold in np.unique(folds):
-        _, own = choose_windows(_smoothed(cells.where(folds != fold)), "gap")
+        own = choose_windows(_smoothed(cells.where(folds != fold)))
         counts.append(count_windows(cells.where(folds == fold).histogram(), own)[0])
         widths.append(np.diff(own).ravel())
-    valley = _count(cells, "gap", windows)
+    valley = _count(cells, windows)
     valley.log_pval = folded_gap_log_pval(np.array(counts), np.array(widths)) if counts else 0.0
     return valley
 

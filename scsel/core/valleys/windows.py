@@ -9,7 +9,6 @@ from scipy.linalg import toeplitz
 from scipy.special import ndtr
 
 from ..numerics.jit import kernel, lean_kernel
-from .tails import lower_peak
 
 #: The bins between the medians. Twelve can be cut into halves, thirds and quarters.
 STEPS = 12
@@ -47,31 +46,19 @@ def smooth(histogram: np.ndarray, positions: np.ndarray) -> np.ndarray:
     return histogram @ toeplitz(shares_by_distance)
 
 
-def choose_windows(histogram: np.ndarray, evidence: str) -> tuple[float, np.ndarray]:
-    """The strength of a "gap" or a "shoulder", as a signed root of the deviance, and its windows.
+def choose_windows(histogram: np.ndarray) -> np.ndarray:
+    """The windows of the strongest gap, by its deviance, as 3 x 2: a peak, the valley, a peak.
 
-    ``histogram`` is batches x bins, and the windows are 3 x 2: a peak, the valley, a peak.
-    One cell is added to the valley, so that an empty one is not taken at face value.
+    ``histogram`` is batches x bins. One cell is added to the valley, so that an empty one is not
+    taken at face value.
     """
-    cumulative = np.append(0.0, histogram.sum(axis=0).cumsum())
     windows = np.empty((3, 2), np.int64)
-    strength = (_best_gap if evidence == "gap" else _best_shoulder)(cumulative, windows)
-    if len(histogram) > 1:
-        # Batches that each hold one side add up to a valley that none of them has.
-        counts = count_windows(histogram, windows)
-        widths = np.diff(windows).ravel()
-        valley = counts[:, 1].sum() + 1
-        if evidence == "gap":
-            peak, width = lower_peak(counts, widths)
-            strength = _gap_strength(valley, peak, float(widths[1]), width)
-        else:
-            peak = np.sqrt(counts[:, 0] * counts[:, 2]).sum()
-            strength = min(strength, _shoulder_strength(peak, valley, peak))
-    return float(strength), windows
+    _best_gap(np.append(0.0, histogram.sum(axis=0).cumsum()), windows)
+    return windows
 
 
 @kernel
-def _best_gap(cumulative: np.ndarray, windows: np.ndarray) -> float:
+def _best_gap(cumulative: np.ndarray, windows: np.ndarray) -> None:
     best = -np.inf
     found = np.empty((2, 2), np.int64)
     # For each width and border, only the window with most cells can be the best.
@@ -113,26 +100,6 @@ def _best_gap(cumulative: np.ndarray, windows: np.ndarray) -> float:
                 windows[0, 1] = found[0, 1]
                 windows[2, 0] = found[1, 0]
                 windows[2, 1] = found[1, 1]
-    return best
-
-
-@lean_kernel
-def _best_shoulder(cumulative: np.ndarray, windows: np.ndarray) -> float:
-    best = -np.inf
-    for width in range(1, N_BINS // 3 + 1):
-        for spacing in range(width, (N_BINS - width) // 2 + 1):
-            for start in range(max(spacing, LOW), min(N_BINS - spacing, HIGH) - width + 1):
-                strength = _shoulder_strength(
-                    cumulative[start - spacing + width] - cumulative[start - spacing],
-                    cumulative[start + width] - cumulative[start] + 1,
-                    cumulative[start + spacing + width] - cumulative[start + spacing],
-                )
-                if strength > best:
-                    best = strength
-                    for k in range(3):
-                        windows[k, 0] = start + (k - 1) * spacing
-                        windows[k, 1] = windows[k, 0] + width
-    return best
 
 
 @lean_kernel
@@ -140,15 +107,6 @@ def _gap_strength(valley: float, peak: float, valley_width: float, peak_width: f
     density = (valley + peak) / (valley_width + peak_width)
     deviance = _deviance(valley, density * valley_width) + _deviance(peak, density * peak_width)
     return np.sqrt(max(deviance, 0.0)) * (1 if valley < density * valley_width else -1)
-
-
-@lean_kernel
-def _shoulder_strength(a: float, b: float, c: float) -> float:
-    # The nearest counts with b^2 = a c take ``moved`` cells from each peak to the valley.
-    linear = a + c + 4 * b
-    moved = (np.sqrt(linear * linear + 12 * (a * c - b * b)) - linear) / 6
-    deviance = _deviance(a, a - moved) + _deviance(b, b + 2 * moved) + _deviance(c, c - moved)
-    return np.sqrt(max(deviance, 0.0)) * (1 if moved > 0 else -1)
 
 
 @lean_kernel

@@ -1,0 +1,1 @@
+"""Checks of plain arguments, and the limits on sizes."""

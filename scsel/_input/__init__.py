@@ -1,1 +1,0 @@
-"""The input gate: everything that users pass is checked and converted here."""

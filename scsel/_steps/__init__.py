@@ -1,0 +1,1 @@
+"""The steps that tools share, between the study and the core."""

@@ -1,0 +1,1 @@
+"""What an AnnData holds: samples, donors, conditions, counts, expression, embedding and labels."""

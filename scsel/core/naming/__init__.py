@@ -1,0 +1,1 @@
+"""Naming clusters by a tree of cell types and their markers."""
