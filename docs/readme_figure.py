@@ -1,12 +1,14 @@
-"""Draw docs/figures/overview.png, the README's figure. Usage: readme_figure.py DATA_DIR"""
+"""Draw overview.png and study.png into docs/figures. Usage: readme_figure.py DATA_DIR"""
 
 import sys
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import matplotlib.pyplot as plt
 import scanpy as sc
 
 import scsel
+from scsel.cli import main
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "benchmarks"))
 from real_data import leiden, prepared
@@ -27,3 +29,15 @@ for panel, (name, title) in zip(panels, cases.items(), strict=True):
         right.set_axis_off()
     panel.suptitle(title, weight="bold")
 figure.savefig(Path(__file__).parent / "figures" / "overview.png", dpi=110)
+
+with TemporaryDirectory() as folder:
+    source = Path(sys.argv[1], "studies", "kang_4donors.h5ad")
+    flags = "--batch-key sample --donor-key donor --condition-key condition --no-mito"
+    main(["refine", str(source), "-o", f"{folder}/out.h5ad", "--report", folder, *flags.split()])
+    images = [plt.imread(f"{folder}/{name}.png") for name in ("map", "conditions")]
+widths = [image.shape[1] for image in images]
+figure, axes = plt.subplots(1, 2, figsize=(12, 4), width_ratios=widths, layout="constrained")
+for ax, image in zip(axes, images, strict=True):
+    ax.imshow(image)
+    ax.set_axis_off()
+figure.savefig(Path(__file__).parent / "figures" / "study.png", dpi=130)
