@@ -49,12 +49,13 @@ NULLS = {
     "lupus_children": (
         "sample",
         None,
-        [Design(4), *(Design(0, n, n) for n in (3, 10, 20)), Design(0, 30, 3)],
+        [*(Design(0, n, n) for n in (3, 10, 20)), Design(0, 30, 3)],
     ),
     "kang_4donors": ("donor", "CTRL", [*_FEW, Design(4, 0, 0, 1 / 3), Design(4, 0, 0, 1, 1 / 3)]),
-    "pig_airway": ("sample", "WT", _FEW),
+    # Four controls can be dealt in only three ways, and the knockout changes a single gene.
+    "pig_airway": ("sample", None, [*_FEW, Design(0, 3, 3)]),
     "tal1_chimera": ("sample", "WT", [Design(2)]),
-    "glioblastoma": ("sample", None, [Design(4), Design(0, 3, 3), Design(0, 5, 5)]),
+    "glioblastoma": ("sample", "ctrl", [Design(4), Design(0, 2, 2), Design(0, 3, 2)]),
 }
 
 

@@ -73,7 +73,9 @@ def across_donors(data: Path, seeds: int) -> Iterator[Row]:
             owners = adata.obs[["type", "donor"]].astype(str).to_numpy()
             chosen = owners[rng.integers(adata.n_obs, size=N_PRIVATE)]
             is_on = (owners[:, None] == chosen).all(axis=2)
-            private = AnnData(sparse.csr_matrix(rng.poisson(0.1 + 3 * is_on)), adata.obs)
+            totals = np.asarray(adata.X.sum(axis=1)).reshape(-1, 1)
+            means = totals / np.median(totals) * (0.1 + 3 * is_on)
+            private = AnnData(sparse.csr_matrix(rng.poisson(means)), adata.obs)
             private.var_names = [f"private{k}" for k in range(N_PRIVATE)]
             adata.X = sparse.csr_matrix(adata.X)
             adata = _with_decoys(concat([adata, private], axis=1, merge="first"), rng)

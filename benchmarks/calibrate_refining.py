@@ -185,7 +185,7 @@ def refine_null(data: Path, seeds: int) -> Iterator[Row]:
                 elif start == "k-means":
                     kmeans(adata, (8, 2, 12, 4)[seed % 4], seed)
                 refined(adata, seed, None if start == "none" else "leiden")
-                found[start] += adata.obs[["refined", "refined_group"]].nunique() > 1
+                found[start] += adata.obs[["refined", "refined_group"]].nunique().to_numpy() > 1
         row: Row = {"population": shape, "runs": 2 * seeds}
         yield row | {
             f"{what} from {start}": own[column]

@@ -90,6 +90,7 @@ def test_samples_of_the_cells_find_the_same_types(monkeypatch, tmp_path):
 @pytest.mark.parametrize(("patch_cells", "least_recall"), [(200, 1), (25, 0.95), (2, 0.5)])
 def test_approximate_neighbours(patch_cells, least_recall, rng, monkeypatch):
     monkeypatch.setattr(neighbours, "_PATCH_CELLS", patch_cells)
+    monkeypatch.setattr(neighbours, "_N_PATCHES", 1)
     points = blobs(rng, 2000, 5)
     distances, found = neighbours.approximate_neighbours(points, 14, 0)
     true = NearestNeighbors(n_neighbors=14).fit(points).kneighbors()[1]

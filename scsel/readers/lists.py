@@ -48,6 +48,8 @@ def read_names_file(path: Path, encoding: str | None) -> dict[str, Any]:
             raise Unreadable(
                 f"{path} calls {cluster!r} both {names[cluster]!r} and {name!r}. Keep one."
             )
+    if not any(names.values()):
+        raise Unreadable(f"{path} has no name. Give it a row for each cluster that shall get one.")
     return names
 
 
@@ -66,6 +68,9 @@ def read_markers_file(path: Path, encoding: str | None, symbols: Collection[str]
         )
         # A type is often written only beside its first gene.
         return table.assign(**{types: table[types].mask(table[types] == "").ffill()})
+
+    if genes is not None and len(grid[0]) == 1:
+        raise Unreadable(f"{path} has only genes. Add a column named cell_type.")
 
     def share_of_genes(texts: list[str]) -> float:
         return float(np.mean([text.upper() in symbols for text in texts if text] or 0))

@@ -12,9 +12,10 @@ from scipy import sparse
 from ..numerics.groups import group_rows
 
 #: Up to here an exact search takes seconds. Its time grows with the square of the cells.
-_EXACT_CELLS = 100_000
-#: The mean cells of a patch, and the patches in which a cell's neighbours are sought. Together
-#: they hold a third of the cells at which the exact search ends.
+_EXACT_CELLS = 30_000
+#: The patches, unless they would have over so many cells each. A cell's neighbours are sought in
+#: the nearest 16, which is a tenth of the cells, and for a million as many as the exact search has.
+_N_PATCHES = 150
 _PATCH_CELLS = 2000
 _N_PROBES = 16
 #: The cells per patch that k-means needs to place the patches.
@@ -59,7 +60,7 @@ def approximate_neighbours(
     from sklearn.neighbors import NearestNeighbors
 
     n_cells = len(points)
-    n_patches = max(n_cells // _PATCH_CELLS, 1)
+    n_patches = max(n_cells // _PATCH_CELLS, min(_N_PATCHES, n_cells // _TRAINING_CELLS), 1)
     sample = np.random.default_rng(seed).permutation(n_cells)[: _TRAINING_CELLS * n_patches]
     centres = KMeans(n_patches, n_init=1, random_state=seed).fit(points[sample]).cluster_centers_
     n_probes = min(_N_PROBES, n_patches)
