@@ -65,5 +65,5 @@ def qc(
         ax.scatter(middle, places, min(14, 900 / len(names)), "black", zorder=3)
         ax.set(xlabel=title, xlim=(0, None))
     if mito.any():
-        others[-1].xaxis.set_major_formatter(PercentFormatter(1, 0))
+        others[-1].xaxis.set_major_formatter(PercentFormatter(1))
     return finish([first, *others], show)

@@ -28,7 +28,7 @@ _STATES = "Report as states"
 _TECHNICAL = "Looks technical"
 _OPEN = "Do not report yet"
 _REASONS = {
-    _TYPES: "A gap parts these cells from all others.",
+    _TYPES: "A gap parts each from all other cells, apart from any small states of its own.",
     _STATES: "They differ from their neighbours, but no gap is proven, as with subtypes.",
     _TECHNICAL: "Doublets, depth, low quality or a single gene explain them.",
     _OPEN: "Nothing shows yet that they are more than a cut through their neighbours, or a batch.",
@@ -38,7 +38,10 @@ _OF_ONE_DONOR = 0.9
 _LEAST_DONORS = 3
 #: What to do with the clusters of each verdict, and what it means.
 MEANINGS: dict[str, tuple[str, str]] = {
-    Verdict.DISTINCT: (_TYPES, "a proven gap parts these cells from all others"),
+    Verdict.DISTINCT: (
+        _TYPES,
+        "it is most of a population, which a proven gap parts from all other cells",
+    ),
     Verdict.STATE: (
         _STATES,
         "it differs from its neighbour but runs into it, as subtypes and stages do",

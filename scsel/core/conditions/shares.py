@@ -14,8 +14,8 @@ from .linear import Effects, Fit, donor_variance, least_squares
 
 #: A side without any cell of a type counts as having so many, which keeps its odds finite.
 _LEAST_CELLS = 0.5
-#: The squared coefficient of variation between donors from which the fit starts, as in blood.
-_FIRST_DISPERSION = 0.1
+#: The usual squared coefficient of variation between donors, as in blood. The fit starts there.
+_USUAL_DISPERSION = 0.1
 #: It only weighs small samples against large, so a few steps are enough.
 _N_STEPS = 4
 #: The standard errors within which a type's change is that of the typical type.
@@ -64,7 +64,7 @@ def compare_odds(own: np.ndarray, others: np.ndarray, model: Model) -> Effects:
     sizes = np.maximum(own + others, 1e-9)
     shares = own / sizes
     least = _LEAST_CELLS / np.maximum(sizes.sum(axis=1, keepdims=True), 2)
-    dispersion = _FIRST_DISPERSION
+    dispersion = _USUAL_DISPERSION
     weights = np.minimum(sizes, 1)
     for _ in range(_N_STEPS):
         expected = np.clip(_level(shares, weights, model), least, 1 - least)
@@ -77,8 +77,12 @@ def compare_odds(own: np.ndarray, others: np.ndarray, model: Model) -> Effects:
         dispersion = max(dispersion + float(np.median(excess)), 0)
 
     # Sampling alone makes shares vary, so replicates that agree better are no further evidence.
+    # Nor are a few unrelated donors who agree better than donors usually do.
+    of_donors = (
+        0 if model.is_all_paired else _USUAL_DISPERSION * min(PRIOR_DF_OF_DONORS / model.df, 1)
+    )
     variances, df = _shared_variances(fit)
-    least_variances = (weights**2 * of_sampling).sum(axis=1) / weights.sum(axis=1)
+    least_variances = (weights**2 * (of_sampling + of_donors)).sum(axis=1) / weights.sum(axis=1)
     errors = np.sqrt(np.maximum(variances, least_variances) * fit.unscaled)
     ratios = _log_odds_ratios(fit.differences, shares, sizes, weights, model.is_treated)
     # The interval is that of the test, so the two never disagree.
@@ -130,7 +134,7 @@ def _typical_types(cells: np.ndarray, model: Model) -> np.ndarray:
     log_ratios = effects.differences - np.log1p(before * np.expm1(effects.differences))
     errors = effects.errors * (1 - (cells / sizes).mean(axis=1))
     # Rare types' ratios are mostly noise. The common ones count alike, or one would decide alone.
-    weights = cells.mean(axis=1) / (_FIRST_DISPERSION * cells.mean(axis=1) + 1)
+    weights = cells.mean(axis=1) / (_USUAL_DISPERSION * cells.mean(axis=1) + 1)
     order = np.argsort(log_ratios, kind="stable")
     middle = order[np.searchsorted(weights[order].cumsum(), weights.sum() / 2)]
     return np.abs(log_ratios - log_ratios[middle]) <= _TYPICAL * errors
