@@ -36,6 +36,8 @@ from scsel.cli import main
 N_TYPES = 30
 N_GENES = 20_000
 CHUNK = 10_000
+#: Each of a million cells is the sum of so many shallow ones, so that none is a copy.
+_PARTS = 6
 
 
 def in_samples(n_cells: int, n_samples: int) -> AnnData:
@@ -136,8 +138,8 @@ def _usual(path: Path) -> None:
     sc.pp.log1p(adata)
     sc.pp.highly_variable_genes(adata, n_top_genes=2000)
     sc.pp.pca(adata)
-    sc.pp.harmony_integrate(adata, "obs.sample", out="X_pca_harmony")
-    sc.pp.neighbors(adata, use_rep="X_pca_harmony")
+    sc.pp.harmony_integrate(adata, "obs.sample")
+    sc.pp.neighbors(adata, use_rep="pca_harmony")
     sc.tl.leiden(adata, flavor="igraph", n_iterations=2)
     sc.tl.umap(adata)
     sc.tl.rank_genes_groups(adata, "leiden", method="t-test")
@@ -198,9 +200,9 @@ def folders(_: Path) -> Iterator[Row]:
 
 @cache
 def _models() -> tuple[sparse.csr_matrix, np.ndarray]:
-    """The cells that a million repeat, and 100 rows of each type."""
-    adata = count_data(6000, N_GENES, N_TYPES, np.random.default_rng(0))
-    rows = [np.flatnonzero(adata.obs["type"] == kind)[:100] for kind in range(N_TYPES)]
+    """The parts that a million cells are added up from, and 1,000 rows of each type."""
+    adata = count_data(40_000, N_GENES, N_TYPES, np.random.default_rng(0), depth=200)
+    rows = [np.flatnonzero(adata.obs["type"] == kind)[:1000] for kind in range(N_TYPES)]
     return adata.X, np.array(rows)
 
 
@@ -208,16 +210,18 @@ def million(_: Path) -> Iterator[Row]:
     """A million cells of 300 samples, 30 types and 20,000 genes, whose counts are made lazily."""
     adata = in_samples(10**6, 300)
     counts, of_types = _models()
-    rows = of_types[adata.obs["type"], np.random.default_rng(1).integers(100, size=adata.n_obs)]
+    draws = np.random.default_rng(1).integers(of_types.shape[1], size=(adata.n_obs, _PARTS))
+    rows = of_types[adata.obs[["type"]].to_numpy(), draws]
     reads = []
 
     def make_chunk(block_id: tuple[int, int]) -> sparse.csr_matrix:
         reads.append(block_id)
-        chunk = counts[rows[block_id[0] * CHUNK :][:CHUNK]]
-        # Each cell loses some genes, so that none is a copy.
-        chunk.data *= np.random.default_rng(block_id).random(chunk.nnz, np.float32) < 0.7
-        chunk.eliminate_zeros()
-        return chunk
+        own = rows[block_id[0] * CHUNK :][:CHUNK]
+        starts = np.arange(0, own.size + 1, _PARTS)
+        adding = sparse.csr_matrix(
+            (np.ones(own.size, "f4"), own.ravel(), starts), (CHUNK, counts.shape[0])
+        )
+        return (adding @ counts).sorted_indices()
 
     n_chunks = adata.n_obs // CHUNK
     chunks = (CHUNK,) * n_chunks, (N_GENES,)

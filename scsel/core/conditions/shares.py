@@ -77,17 +77,18 @@ def compare_odds(own: np.ndarray, others: np.ndarray, model: Model) -> Effects:
         dispersion = max(dispersion + float(np.median(excess)), 0)
 
     # Sampling alone makes shares vary, so replicates that agree better are no further evidence.
-    # Nor are a few unrelated donors who agree better than donors usually do.
-    of_donors = (
-        0 if model.is_all_paired else _USUAL_DISPERSION * min(PRIOR_DF_OF_DONORS / model.df, 1)
-    )
     variances, df = _shared_variances(fit)
-    least_variances = (weights**2 * (of_sampling + of_donors)).sum(axis=1) / weights.sum(axis=1)
+    least_variances = (weights**2 * of_sampling).sum(axis=1) / weights.sum(axis=1)
     errors = np.sqrt(np.maximum(variances, least_variances) * fit.unscaled)
     ratios = _log_odds_ratios(fit.differences, shares, sizes, weights, model.is_treated)
     # The interval is that of the test, so the two never disagree.
-    stretch = np.divide(ratios, fit.differences, out=np.ones(len(own)), where=ratios != 0)
-    return Effects(ratios, errors * stretch, df)
+    errors *= np.divide(ratios, fit.differences, out=np.ones(len(own)), where=ratios != 0)
+    if not model.is_all_paired:
+        # Nor are a few unrelated donors, whose log odds agree better than donors' usually do.
+        usual = _USUAL_DISPERSION * min(PRIOR_DF_OF_DONORS / model.df, 1)
+        least_variances += usual * (weights**2).sum(axis=1) / weights.sum(axis=1)
+        errors = np.maximum(errors, np.sqrt(least_variances * fit.unscaled))
+    return Effects(ratios, errors, df)
 
 
 def _level(shares: np.ndarray, weights: np.ndarray, model: Model) -> np.ndarray:
