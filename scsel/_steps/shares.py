@@ -57,7 +57,7 @@ def tabulate_shares(
     for condition in range(1, len(design.conditions.names)):
         model = make_model(replicates, is_usable, condition)
         sides = [is_usable & (replicates.conditions == own) for own in (condition, 0)]
-        is_seen = cells[:, sides[0] | sides[1]].any(axis=1)
+        is_seen = cells[:, sides[0] | sides[1]].sum(axis=1) > 0
         difference, error, pvals, df = np.full((4, len(cells)), np.nan)
         is_shift = is_part.copy()
         reason = str(model if isinstance(model, Obstacle) else Obstacle.ONLY_TYPE)
