@@ -36,6 +36,6 @@ def edited_grounds(adata: AnnData, record: Mapping[str, Any], labels: Partition)
 
 
 def _checksum(adata: AnnData, name: str, cells: np.ndarray, by_value: bool) -> int:
-    codes, values = pd.factorize(adata.obs[name].array[cells])
+    codes, values = pd.factorize(adata.obs[name][cells])
     texts = "\0".join(map(as_name, values)) if by_value else ""
     return zlib.crc32(codes.astype("<i4").tobytes() + texts.encode("utf-8", "surrogatepass"))
