@@ -58,7 +58,7 @@ def test_samples_in_files_of_any_name_and_in_a_list(study, tmp_path):
 def test_different_gene_lists_never_become_zeros(study, tmp_path):
     is_old = (study.obs["arm"] == "ctrl").to_numpy()
     write_core(study[is_old, 10:], tmp_path)
-    write_core(study[~is_old, ::-1][:, 5:], tmp_path)
+    write_core(study[~is_old][:, np.arange(115)[::-1]], tmp_path)
     with pytest.warns(scsel.ScselWarning, match="105 of 120 genes"):
         adata = read(tmp_path)
     np.testing.assert_array_equal(adata.X.sum(axis=0), study[:, adata.var_names].X.sum(axis=0))

@@ -87,7 +87,7 @@ def read_sheet(source: str | PathLike[str] | pd.DataFrame, encoding: str | None)
         )
         grid = [
             [*map(cell_text, row)]
-            for row in (table.columns, *table.astype(object).fillna("").to_numpy())
+            for row in (table.columns, *table.astype(object).to_numpy(na_value=""))
         ]
     else:
         name = str(source)

@@ -220,7 +220,10 @@ def _cluster_sections(adata: AnnData, results: Results) -> list[dict[str, Any]]:
     names = (
         {}
         if results.names is None
-        else results.names.astype(object).fillna("").set_index("cluster").to_dict("index")
+        else {
+            row["cluster"]: {name: "" if pd.isna(value) else value for name, value in row.items()}
+            for row in results.names.to_dict("records")
+        }
     )
     return [
         row
