@@ -22,6 +22,8 @@ REFINED = "refined"
 #: What refining adds to the name of its column for the groups, and for the states.
 GROUP = "_group"
 STATE = "_state"
+#: What the name of their aligned embedding ends in.
+_ALIGNED = "_aligned"
 
 
 @dataclass(frozen=True)
@@ -102,7 +104,13 @@ def is_refined(adata: AnnData, key: str) -> bool:
 
 def aligned_key(key: str) -> str:
     """The entry of ``obsm`` with the aligned cells of the refined clusters ``key``."""
-    return f"X_{key}_aligned"
+    return f"X_{key}{_ALIGNED}"
+
+
+def aligned_clusters(use_rep: str) -> str | None:
+    """The reverse of :func:`aligned_key`; None for any other embedding."""
+    is_aligned = use_rep.endswith(_ALIGNED)
+    return use_rep.removeprefix("X_").removesuffix(_ALIGNED) if is_aligned else None
 
 
 def load_tree(adata: AnnData, key: str) -> StoredTree:

@@ -83,6 +83,11 @@ class Study:
             )
         return columns
 
+    @property
+    def has_samples(self) -> bool:
+        """Whether any column names samples or donors."""
+        return bool(self.columns("batch_key") or self.columns("donor_key"))
+
     def samples(self, cells: np.ndarray) -> Samples:
         """Those of some cells. If only donors are named, each is one sample."""
         if self.told.get("batch_key") is False and not self.told.get("donor_key"):

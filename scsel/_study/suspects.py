@@ -9,7 +9,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._data.columns import read_partition
-from .._store.tree import find_tree
+from .._store.tree import aligned_clusters, find_tree
 from .._warnings import warn
 
 _MAP = re.compile(r"umap|t[-_]?sne|draw_graph|densmap|pacmap|trimap|phate|(?:^|_)mde(?:_|$)", re.I)
@@ -77,7 +77,7 @@ def warn_of_copy(adata: AnnData, use_rep: str) -> None:
     for name, other in adata.obsm.items():
         is_integrated = isinstance(other, np.ndarray) and _INTEGRATED.search(name)
         # scsel's own aligned embedding equals its source where the samples have no shifts.
-        is_own = name.endswith("_aligned") and _source_of(adata, name) == use_rep
+        is_own = _source_of(adata, name) == use_rep
         if is_integrated and not is_own and np.array_equal(values[:1000], other[:1000]):
             warn(
                 f"adata.obsm[{use_rep!r}] is a copy of {name!r}, which looks integrated. That can "
@@ -88,7 +88,9 @@ def warn_of_copy(adata: AnnData, use_rep: str) -> None:
 
 
 def _source_of(adata: AnnData, aligned: str) -> str | None:
-    tree = find_tree(adata, aligned.removeprefix("X_").removesuffix("_aligned"))
+    """The embedding that scsel made ``aligned`` from, if it made it."""
+    key = aligned_clusters(aligned)
+    tree = None if key is None else find_tree(adata, key)
     return None if tree is None else str(tree.params["use_rep"])
 
 

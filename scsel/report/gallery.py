@@ -20,8 +20,6 @@ def draw_figures(
 ) -> dict[str, Picture]:
     """By the names of their files."""
     key, types, noun = results.key, results.types, results.noun
-    study = Study.of(adata)
-    has_samples = bool(study.columns("batch_key") or study.columns("donor_key"))
     legend = f"The cells, coloured by {noun}. {cell_map.description}"
     figures = {"map": picture(legend, draw_map, adata, types, cell_map)}
     if (ranking := results.rankings.get((types, "rest"))) and len(ranking.markers):
@@ -30,7 +28,7 @@ def draw_figures(
             "the gene, and the colour their mean expression, as a part of the gene's highest."
         )
         figures["dotplot"] = picture(legend, pl.dotplot, adata, types)
-    if has_samples and adata.obs[types].nunique() > 1:
+    if Study.of(adata).has_samples and adata.obs[types].nunique() > 1:
         legend = f"Each {noun}'s share of each sample's cells."
         if results.comparisons:
             legend += (
@@ -38,14 +36,12 @@ def draw_figures(
                 "~ a change that may be a shift between neighbours."
             )
         figures["shares"] = picture(legend, pl.shares, adata, types)
-    if set(batch_key := results.tree.params.get("batch_key", ())) <= set(adata.obs) and len(
-        batch_key
-    ):
+    batch_key = set(results.tree.params.get("batch_key", ()))
+    if batch_key and batch_key <= set(adata.obs):
         legend = "Each cluster's cells in each sample. White means none."
         figures["samples"] = picture(legend, pl.samples, adata, key)
     for number, comparison in enumerate(results.comparisons):
-        own = noun if comparison.params["labels"] == types else "cluster"
-        figures |= _of_comparison(adata, comparison, number, own)
+        figures |= _of_comparison(adata, comparison, number, results.noun_of(comparison))
     if qc is not None:
         legend = (
             "Each sample's cells, of which the grey ones were set aside, and their quality. A dot "

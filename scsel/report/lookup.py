@@ -17,13 +17,15 @@ from .results import Results
 _MOST_CONDITIONS = 6
 #: Numbers are kept as hundredths in 16 bits, of which the lowest stands for none.
 _NONE = -(2**15)
+#: Keeps the log finite. The page shows anything under 1e-300 as "<1e-300".
+_LEAST_PVAL = 1e-301
 
 
 def lookup_payload(adata: AnnData, results: Results) -> dict[str, Any]:
     """Tables of genes x types, each packed on its own."""
     of_types = results.rankings.get((results.types, "rest"))
     of_nearest = results.rankings.get((results.key, "nearest"))
-    compared = [own for own in results.comparisons if own.params["labels"] == results.types]
+    compared = [own for own in results.comparisons if results.is_of_types(own)]
     if of_types is None and not compared:
         return {}
     listed = [gene_names(adata.var), *(own.genes["names"].unique() for own in compared)]
@@ -61,7 +63,8 @@ def lookup_payload(adata: AnnData, results: Results) -> dict[str, Any]:
     for number, own in enumerate(responses[:_MOST_CONDITIONS]):
         is_changed = own["pvals_adj"] < USUAL_FDR
         tables[f"fold{number}"] = packed(own, 100 * own["logfoldchanges"])
-        tables[f"pval{number}"] = packed(own, 100 * np.log10(own["pvals_adj"].clip(1e-301)))
+        tables[f"pval{number}"] = packed(own, 100 * np.log10(own["pvals_adj"].clip(_LEAST_PVAL)))
+        # As search.js reads them: 0 for no change, 1 for a response, and 2 for ambient RNA.
         tables[f"kind{number}"] = packed(own, is_changed * (1.0 + own["ambient"]))
     symbols = gene_symbols(adata)
     return {

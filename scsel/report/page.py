@@ -6,7 +6,6 @@ from datetime import date
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 from anndata import AnnData
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -194,13 +193,12 @@ def _colourings(adata: AnnData, results: Results) -> dict[str, str]:
 def _comparison(results: Results, number: int, figures: Mapping[str, Picture]) -> dict[str, Any]:
     """The section of one column of conditions."""
     comparison = results.comparisons[number]
-    is_of_types = comparison.params["labels"] == results.types
-    noun = results.noun if is_of_types else "cluster"
+    noun = results.noun_of(comparison)
     return {
         "id": numbered("conditions", number),
         "params": comparison.params,
         "noun": noun,
-        "is_of_types": is_of_types,
+        "is_of_types": results.is_of_types(comparison),
         "answers": describe_conditions(comparison.summary, noun),
         "rows": comparison.summary.to_dict("records"),
         "gallery": [name for name in figures if re.match(rf"(volcano|shares)_{number + 1}_", name)],
@@ -217,14 +215,7 @@ def _cluster_sections(adata: AnnData, results: Results) -> list[dict[str, Any]]:
         if column == key
     }
     colours = payload.page_colours(adata, key)
-    names = (
-        {}
-        if results.names is None
-        else {
-            row["cluster"]: {name: "" if pd.isna(value) else value for name, value in row.items()}
-            for row in results.names.to_dict("records")
-        }
-    )
+    names = _names_by_cluster(results.names)
     return [
         row
         | {
@@ -239,6 +230,15 @@ def _cluster_sections(adata: AnnData, results: Results) -> list[dict[str, Any]]:
     ]
 
 
+def _names_by_cluster(names: pd.DataFrame | None) -> dict[str, dict[str, Any]]:
+    """Each cluster's row, with an empty text for what it lacks."""
+    rows = [] if names is None else names.to_dict("records")
+    return {
+        row["cluster"]: {column: "" if pd.isna(value) else value for column, value in row.items()}
+        for row in rows
+    }
+
+
 def _type_rows(
     adata: AnnData, results: Results, sections: list[dict[str, Any]]
 ) -> list[dict[str, Any]]:
@@ -250,7 +250,7 @@ def _type_rows(
     rows = []
     for name, colour in payload.page_colours(adata, results.types).items():
         members = [own for own in sections if own["naming"]["type"] == name]
-        largest = members[int(np.argmax([own["n_cells"] for own in members]))]
+        largest = max(members, key=lambda own: own["n_cells"])
         markers = {"rest": lists[name]} if lists else {}
         rows.append(
             {"colour": colour, "members": members, "markers": markers, "naming": largest["naming"]}

@@ -12,7 +12,7 @@ from .._colours import distinct_colours, least_distance
 from .._data.columns import read_partition
 from .._store.fields import MAP, UMAP, read_record
 from .._store.following import find_origin
-from .._store.tree import aligned_key
+from .._store.tree import aligned_clusters, aligned_key
 from .._study.embedding import read_embedding
 from .._study.scanpy_keys import find_map
 from ..pl._style import category_colours
@@ -50,7 +50,7 @@ def place_cells(adata: AnnData, results: Results, *, aligned: bool) -> Map:
     codes = read_partition(adata, results.key).codes
     name = aligned_key(find_origin(adata, results.key) or results.key)
     record = read_record(adata, MAP) if UMAP in adata.obsm else None
-    is_aligned = bool(record and str(record["params"]["use_rep"]).endswith("_aligned"))
+    is_aligned = bool(record and aligned_clusters(str(record["params"]["use_rep"])))
     places = find_map(adata) if aligned or not is_aligned else None
     is_umap = places is not None and bool(np.isfinite(places[codes >= 0]).any())
     if places is None or not is_umap:

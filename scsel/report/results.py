@@ -76,6 +76,14 @@ class Results(NamedTuple):
         """What the page calls the groups of ``types``."""
         return "cluster" if self.types == self.key else "cell type"
 
+    def is_of_types(self, comparison: Comparison) -> bool:
+        """Whether it compares the groups of ``types``, and not the clusters within them."""
+        return bool(comparison.params["labels"] == self.types)
+
+    def noun_of(self, comparison: Comparison) -> str:
+        """What the page calls the groups that it compares."""
+        return self.noun if self.is_of_types(comparison) else "cluster"
+
 
 def gather(adata: AnnData, key: str) -> Results:
     """This writes to ``adata``, so call it in a transaction that is not kept."""

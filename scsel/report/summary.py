@@ -36,6 +36,9 @@ _REASONS = {
 #: A cluster is one donor's with this share of its cells, if there are enough donors to tell.
 _OF_ONE_DONOR = 0.9
 _LEAST_DONORS = 3
+#: The names that a headline of three lines has room for, and those in a line of advice.
+_MOST_IN_HEADLINE = 12
+_MOST_IN_ADVICE = 30
 #: What to do with the clusters of each verdict, and what it means.
 MEANINGS: dict[str, tuple[str, str]] = {
     Verdict.DISTINCT: (
@@ -104,7 +107,7 @@ def describe_types(names: pd.DataFrame | None) -> str:
     sizes = names[is_named & ~names["name"].isin(list(Cause))].groupby("name")["n_cells"].sum()
     largest = sizes.sort_values(ascending=False, kind="stable").index.tolist()
     unnamed = f" No name for {counted((~is_named).sum(), 'cluster')}." * (not is_named.all())
-    return f"Cell types: {in_words(largest, 12)}.{unnamed}"
+    return f"Cell types: {in_words(largest, _MOST_IN_HEADLINE)}.{unnamed}"
 
 
 def advise(clusters: pd.DataFrame) -> list[Advice]:
@@ -120,7 +123,7 @@ def advise(clusters: pd.DataFrame) -> list[Advice]:
         elif clusters["group"].nunique() > 1 and 2 * parts["n_cells"].sum() > own["n_cells"].sum():
             listed[_TYPES].append(f"all of {group} ({' + '.join(parts['cluster'])})")
     return [
-        Advice(action, in_words(names, 30), _REASONS[action])
+        Advice(action, in_words(names, _MOST_IN_ADVICE), _REASONS[action])
         for action, names in listed.items()
         if names and len(clusters) > 1
     ]
@@ -136,9 +139,9 @@ def describe_lone_donors(adata: AnnData, key: str) -> list[str]:
     if len(donors.names) < _LEAST_DONORS:
         return []
     table = crosstab(labels.codes[cells], donors.of_cells + 1)[:, 1:]
-    is_lone = (table > _OF_ONE_DONOR * table.sum(axis=1, keepdims=True)) & (
-        table.sum(axis=0) < table.sum() / 2
-    )
+    # A donor who gave most of all cells would fill many clusters by size alone.
+    is_minority = table.sum(axis=0) < table.sum() / 2
+    is_lone = is_minority & (table > _OF_ONE_DONOR * table.sum(axis=1, keepdims=True))
     lone = [
         f"{name} ({donors.names[is_lone[code].argmax()]})"
         for code, name in labels.names.items()

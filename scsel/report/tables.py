@@ -33,7 +33,7 @@ def write_tables(
     for number, own in enumerate(results.comparisons):
         tables[numbered("conditions", number)] = _rounded(own.genes)
         tables[numbered("shares", number)] = own.shares
-    if study.columns("batch_key") or study.columns("donor_key"):
+    if study.has_samples:
         tables["cells_by_sample"] = cells_by_sample(study, types).reset_index(allow_duplicates=True)
     tables |= {"qc": qc, "splits": tabulate_splits(results.tree)}
     if results.pairs is not None:

@@ -12,7 +12,7 @@ from .._data.columns import read_partition
 from .._store import fields
 from .._store.clustering import is_clustering
 from .._store.following import default_key, made_with
-from .._store.tree import aligned_key
+from .._store.tree import aligned_clusters, aligned_key
 from .._study.embedding import embedded_cells, find_embedding, read_embedding, usable_cells
 from .._study.study import Study
 from ..core.preprocessing.neighbours import find_neighbours
@@ -80,7 +80,7 @@ def umap(
     elif use_rep is None and aligned and (name := aligned_key(made_with(adata, key))) in adata.obsm:
         use_rep = name
     use_rep = use_rep or find_embedding(adata, Study.of(adata).get("use_rep")) or fields.EMBEDDING
-    if isinstance(use_rep, str) and use_rep.endswith("_aligned") and use_rep in adata.obsm:
+    if isinstance(use_rep, str) and aligned_clusters(use_rep) and use_rep in adata.obsm:
         usable &= embedded_cells(adata, use_rep)
     points = read_embedding(adata, use_rep, usable, compact=True)
     if len(points) < 4:
